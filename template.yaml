@@ -280,6 +280,8 @@ Resources:
         OptionsStream: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/threads/{id}/stream"}}
         OptionsToolTest: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/tools/{id}/test"}}
         OptionsResult: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/results/resolve}}
+        OptionsApprovals: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/approvals}}
+        OptionsEndUser: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/end-users/{proxy+}"}}
         OptionsFile: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/files/{id}"}}
 
   # Streams every reply, so each of its events needs both the transfer mode and the timeout.
@@ -331,6 +333,14 @@ Resources:
         GetFile:
           Type: Api
           Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/files/{id}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        GetApprovals:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: GET, Path: /v1/approvals,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        DeleteEndUser:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: DELETE, Path: "/v1/end-users/{proxy+}",
             ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
 
   SweeperFunction:

@@ -10,7 +10,7 @@ from tests.support.client import Api
 from tests.support.running import Loop, in_thread
 from tests.support.threads.seeding import add_threads
 from threadgate.storage.folder import open_folder
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 
 def measure(loop: Loop, threads: int, own: int, *, released: bool) -> list[float]:

@@ -21,8 +21,12 @@ openapi-python-client and openapi-typescript generate clients from it; give the 
 SSE parser, since neither streams."""
 
 SECTIONS = {
-    "Threads": (["threads", "turns"], "[Threads and streaming](threads.md)"),
+    "Threads": (["threads", "turns", "approvals"], "[Threads and streaming](threads.md)"),
     "Rejoining": (["streams"], "[Rejoining, interrupting and pausing](streams.md)"),
+    "Agents and end users": (
+        ["agents", "issuers", "end-users"],
+        "[Agents](agents.md), [Sign-in tokens](sign-in.md) and [Erasure](erasure.md)",
+    ),
     "Search": (["search"], "[Search](search.md)"),
     "Models": (["models"], "[Models](models.md)"),
     "Tools": (

@@ -1,10 +1,11 @@
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests import ROOT
 from tests.support.aws.ministack import running_ministack
+from tests.support.issuer import Login
 from tests.support.providers import claude
 from tests.support.running import BASE_ENV, Loop, Served, in_thread
 from tests.support.stub import Stub, json_answer
@@ -76,6 +77,13 @@ def endpoint():
     stub = Stub(json_answer({"ok": True}))
     yield stub
     stub.close()
+
+
+@pytest.fixture
+def login():
+    """An issuer of sign-in tokens."""
+    with closing(Login()) as login:
+        yield login
 
 
 @pytest.fixture

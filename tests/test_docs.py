@@ -38,3 +38,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_example_agent_is_made_without_a_warning_and_answers(api):
+    api.ok("POST", "/v1/tools", json.loads(blocks("docs/tools.md", "json")[0]), 201)
+    agent, turn = map(json.loads, blocks("docs/agents.md", "json"))
+    assert api.ok("POST", "/v1/agents", agent, 201)["warnings"] == []
+    assert api.ok("POST", f"/v1/threads/{api.thread()}/messages", turn)["content"][0]["text"] == "OK"

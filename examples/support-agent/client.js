@@ -1,4 +1,4 @@
-// Talks straight to the gateway, with a key that is bound to the signed-in customer.
+// Talks straight to the gateway, with the signed-in customer's own token.
 
 const [log, form, ideas] = ["#log", "form", "#ideas"].map((selector) => document.querySelector(selector));
 const { message, send } = form.elements;
@@ -28,44 +28,71 @@ async function* events(response) {
   }
 }
 
-async function start() {
-  const { gateway, key, user, model, tools } = await (await post("session", {})).json();
-  const api = (path, body) => post(gateway + path, body, { "x-api-key": key });
-  let thread;
+/** A token lasts a minute, so each request gets a new one, as a login's own library would see to. */
+const signIn = async () => (await post("login/token", {})).json();
 
-  async function turn(content) {
-    thread ??= await (await api("/v1/threads", {})).json(); // the key says whose it is
-    const system = "You are a shop's support agent. Be brief.";
-    const response = await api(`/v1/threads/${thread.id}/messages`, { model, tools, system, content, max_tokens: 1024, stream: true });
-    message.value = "";
-    show("user", content);
-    const calls = new Map();
-    let answer;
-    for await (const event of events(response)) {
-      if (event.type === "message_start") answer = null;
-      if (event.delta?.type === "text_delta") (answer ??= show("agent")).append(event.delta.text);
-      if (event.type === "qlaud.tool_dispatch_start") calls.set(event.tool_use_id, show("tool", `Calling ${event.name}… `));
-      if (event.type === "qlaud.tool_dispatch_done") calls.get(event.tool_use_id).append(event.is_error ? "failed" : "done");
-      if (event.type === "qlaud.error") show("error", event.message);
-      if (event.type === "qlaud.done") return;
-    }
-    throw new Error("The connection closed before the answer was whole.");
+async function api(path, body) {
+  const { gateway, token } = await signIn();
+  return post(gateway + path, body, { authorization: `Bearer ${token}` });
+}
+
+let thread;
+
+async function turn(content) {
+  thread ??= await (await api("/v1/threads", {})).json(); // the token says whose it is
+  const response = await api(`/v1/threads/${thread.id}/messages`, { model: "agent/support", content, stream: true });
+  message.value = "";
+  for (const button of log.querySelectorAll("button")) button.remove(); // a new message denies what waits
+  show("user", content);
+  await follow(response);
+}
+
+async function follow(response) {
+  const calls = new Map();
+  let answer;
+  for await (const event of events(response)) {
+    if (event.type === "message_start") answer = null;
+    if (event.delta?.type === "text_delta") (answer ??= show("agent")).append(event.delta.text);
+    if (event.type === "qlaud.tool_dispatch_start") calls.set(event.tool_use_id, show("tool", `Calling ${event.name}… `));
+    if (event.type === "qlaud.tool_dispatch_done") calls.get(event.tool_use_id).append(event.is_error ? "failed" : "done");
+    if (event.type === "qlaud.approval_required") ask(event);
+    if (event.type === "qlaud.error") show("error", event.message);
+    if (event.type === "qlaud.done") return;
   }
+  throw new Error("The connection closed before the answer was whole.");
+}
 
-  form.onsubmit = async (event) => {
-    event.preventDefault();
-    send.disabled = true;
-    await turn(message.value).catch((error) => show("error", error.message));
-    send.disabled = false;
-  };
-  ideas.hidden = model !== "test/echo";
-  ideas.onclick = ({ target }) => {
-    if (!target.value) return;
-    message.value = target.value;
-    send.click();
-  };
-  document.querySelector("#user").textContent = `Signed in as ${user}`;
+function ask({ tool_use_id, name, input, untrusted_source }) {
+  const why = untrusted_source ? ` This chat has read what others wrote (${untrusted_source.name ?? untrusted_source.kind}).` : "";
+  const line = show("ask", `Run ${name} with ${JSON.stringify(input)}?${why}\n`);
+  const buttons = Object.entries({ Approve: true, Deny: false }).map(([label, approve]) => {
+    const onclick = () =>
+      busy(async () => {
+        const response = await api(`/v1/threads/${thread.id}/approvals/${tool_use_id}`, { approve, stream: true });
+        for (const button of buttons) button.remove();
+        await follow(response);
+      });
+    return Object.assign(document.createElement("button"), { textContent: label, onclick });
+  });
+  line.append(...buttons);
+  line.scrollIntoView({ block: "nearest" });
+}
+
+async function busy(work) {
+  send.disabled = true;
+  await work().catch((error) => show("error", error.message));
   send.disabled = false;
 }
 
-start().catch((error) => show("error", error.message));
+form.onsubmit = (event) => {
+  event.preventDefault();
+  busy(() => turn(message.value));
+};
+ideas.onclick = ({ target }) => {
+  if (!target.value) return;
+  message.value = target.value;
+  send.click();
+};
+busy(async () => {
+  document.querySelector("#user").textContent = `Signed in as ${(await signIn()).user}`;
+});

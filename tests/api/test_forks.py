@@ -22,7 +22,7 @@ from threadgate.storage.records.threads.starting.drafts import ABANDONED_SECONDS
 from threadgate.storage.records.threads.threads import read_thread
 from threadgate.storage.records.tools import results
 from threadgate.storage.records.tools.results import Keeping
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 BIG = "x" * 140_000
 

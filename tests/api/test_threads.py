@@ -17,7 +17,7 @@ def test_a_thread_reads_back_as_it_was_made(api):
         "object": "thread",
         "end_user_id": "ann",
         "metadata": metadata,
-        **dict.fromkeys(["title", "preview", "parent"]),
+        **dict.fromkeys(["title", "preview", "parent", "untrusted_since_seq"]),
         "status": "idle",
         "created_at": made["created_at"],
         "last_active_at": made["created_at"],

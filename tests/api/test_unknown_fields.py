@@ -69,7 +69,7 @@ def test_a_limit_in_the_wrong_place_is_refused(api):
 
 
 def test_any_other_unknown_field_is_a_warning(api):
-    key = api.ok("POST", "/v1/keys", {"nmae": "x", "expires_at": 1, "endUserId": None}, 201)
+    key = api.ok("POST", "/v1/keys", {"nmae": "x", "team": 1, "endUserId": None}, 201)
     assert key["warnings"][0] == "nmae is not used. Did you mean name?" and len(key["warnings"]) == 2
     tool = api.ok("POST", "/v1/tools", {**tool_body(URL), "descripton": "x", "timeout_ms": 5}, 201)
     assert tool["warnings"] == [

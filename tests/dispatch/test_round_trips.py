@@ -58,6 +58,20 @@ def test_a_turn_takes_two_round_trips_before_the_model_and_five_calls_in_all(
     assert made[len(before) :] == [("transact_write_items", 3), ("transact_write_items", 4)]
 
 
+def test_an_agents_turn_from_a_token_takes_three_with_every_limit_on(api, upstream, endpoint, login, calls):
+    api.tool(endpoint.url), login.register(api), api.ok("POST", "/v1/billing/credits", {"amount_usd": 5})
+    limits = {"max_spend_usd": 1, "period": "day", "turns_per_minute": 10}
+    api.agent(model=MODEL, tools=["lookup"], client_tools=[{"name": "locate"}], user_limits=limits)
+    user = login.client(api)
+    user.asked(thread := user.thread())
+    made, before, fetched = calls(), [], len(login.requests)
+    upstream.queue(lambda request: before.extend(made) or claude.says("Hi"))
+    user.asked(thread)
+    second = [("get_item", 2), ("query", 2), *[("update_item", 2)] * 2]
+    assert sorted(before) == sorted([("batch_get_item", 1), *second, *[("update_item", 3)] * 2])
+    assert len(login.requests) == fetched
+
+
 @pytest.mark.parametrize("is_rejoined", [False, True])
 def test_only_a_turn_that_is_rejoined_writes_its_events(
     api, upstream, endpoint, ministack, monkeypatch, is_rejoined

@@ -15,8 +15,8 @@ from threadgate.cli.backup import PASSPHRASE
 from threadgate.cli.main import app
 from threadgate.domain.errors import Unavailable
 from threadgate.search.local import follower
-from threadgate.storage import sweeper
 from threadgate.storage.folder import open_folder
+from threadgate.storage.sweeping import sweeper
 from threadgate.storage.table.interface import Delete, Key, Put, Range
 
 

@@ -16,7 +16,7 @@ from threadgate.storage.backup import export, restore
 from threadgate.storage.folder import open_folder
 from threadgate.storage.records.tools import invocations
 from threadgate.storage.records.tools.results import Keeping
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 from threadgate.storage.table.interface import Key, Put, Update
 
 
@@ -124,7 +124,9 @@ def test_a_thread_takes_all_that_is_its_own_with_it(api, store, loop, log, upstr
         patch.setattr(time, "time_ns", lambda: then)
         api.ok("DELETE", f"/v1/threads/{thread}")
     assert loop.run(sweep(store, 2)).threads == 1
-    assert not any(word in stored(loop, store) for word in ("hush", "mira", kept.ref))
+    assert not any(word in stored(loop, store) for word in ("hush", kept.ref))
+    named = [item for item in loop.run(listed(store.table.scan())) if "mira" in str(item)]
+    assert {item["pk"].split("#")[1] for item in named} == {"usage", "user-days"}
     for name in (kept.blob, receipt.name):
         with pytest.raises(Unavailable):
             loop.run(store.blobs.get(name))

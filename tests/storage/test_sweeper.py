@@ -7,7 +7,7 @@ from tests.support.client import eventually
 from threadgate.domain.errors import Unavailable
 from threadgate.storage.records.threads.rows import blob_folder
 from threadgate.storage.records.threads.threads import thread_key
-from threadgate.storage.sweeper import Swept, sweep
+from threadgate.storage.sweeping.sweeper import Swept, sweep
 from threadgate.storage.table.interface import Key, Put, Range
 
 DAY = 86400

@@ -37,6 +37,18 @@ class Api(httpx.Client):
             "id"
         ]
 
+    def agent(self, name="support", **fields):
+        return self.ok("POST", "/v1/agents", {"name": name, "model": "test/echo", **fields}, 201)
+
+    def ask(self, thread, content="Hi", agent="support", headers=None, **fields):
+        body = {"model": f"agent/{agent}", "content": content, **fields}
+        return self.post(f"/v1/threads/{thread}/messages", json=body, headers=headers)
+
+    def asked(self, thread, content="Hi", **fields):
+        response = self.ask(thread, content, **fields)
+        assert response.status_code == 200, response.text
+        return response.json()
+
     def fire(self, tool, input=None, **fields):
         return self.ok("POST", f"/v1/tools/{tool}/test", {"input": input, **fields})
 

@@ -17,14 +17,14 @@ def before_call(context, case, **options):
     """Generated ids alone would get only 404s. Every fourth request is left as it was made."""
     label, path = case.operation.label, case.operation.path
     _sent[label] += 1
-    if _sent[label] % 4 == 0:
+    if _sent[label] % 4 == 0 and "/end-users/" not in path:  # it might erase a user that it has seen
         return
     group = path.split("/")[2] if path.startswith("/v1/") else ""
     values, body = case.path_parameters or {}, case.body if isinstance(case.body, dict) else {}
-    if "id" in values:
+    if "id" in values or ("name" in values and group != "connections"):
         # What is deleted or replaced is made for that, so that the rest stays there for the other routes.
         ids = MADE["doomed" if label.startswith(("DELETE", "PUT")) else "ids"][group]
-        values["id"] = ids[(_sent[label] - _sent[label] // 4) % len(ids)]
+        values["id" if "id" in values else "name"] = ids[(_sent[label] - _sent[label] // 4) % len(ids)]
     if "/approvals/" in path:
         values.update(id=MADE["paused"], call=MADE["call"])
     if "seq" in values:

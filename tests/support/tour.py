@@ -2,9 +2,11 @@
 
 import json
 import re
+from contextlib import closing
 from types import SimpleNamespace
 
 from tests.support.client import Api, call_line, eventually, tool_body, until
+from tests.support.issuer import Login
 from tests.support.providers import claude
 from tests.support.stub import DROP
 from tests.support.threads.rejoining import rejoin, rejoined, up_to
@@ -22,6 +24,7 @@ def tour(api, loop, upstream, endpoint, mcp):
     _connectors(api, made, mcp)
     _threads(api, made, upstream)
     _keys(api, made)
+    _agents(api, made)
     made.file = loop.run(api.gateway.store.files.put(b"\x89PNG\r\n\x1a\n", 3600)).id
     assert api.get(f"/v1/files/{made.file}").status_code == 200
     return made
@@ -114,7 +117,26 @@ def _threads(api, made, upstream):
 def _keys(api, made):
     made.keys = [api.with_key(**fields).key["id"] for fields in ({}, {"end_user_id": "ann"}, {})]
     api.ok("PATCH", f"/v1/keys/{made.keys[0]}", {"max_spend_usd": 5})
+    api.ok("POST", f"/v1/keys/{made.keys[0]}/rotate")
     api.ok("DELETE", f"/v1/keys/{made.keys.pop()}")
     api.ok("POST", "/v1/billing/credits", {"amount_usd": 50})
     for path in ("/v1/keys", "/v1/keys/key_master/usage", "/v1/usage", "/v1/billing/balance"):
         api.ok("GET", path)
+
+
+def _agents(api, made):
+    made.agents = [api.agent(name, tools=["refund"])["name"] for name in ("support", "sales", "doomed")]
+    limits = {"max_spend_usd": 1, "period": "day", "turns_per_minute": 60}
+    api.ok("PUT", "/v1/agents/support", {"model": "test/echo", "tools": ["refund"], "user_limits": limits})
+    api.ok("DELETE", f"/v1/agents/{made.agents.pop()}")
+    with closing(Login()) as login:
+        made.issuers = [
+            login.register(api, name=name, audience=name, user_prefix=f"{name}:")["name"] for name in "abc"
+        ]
+        api.ok("PUT", "/v1/issuers/a", login.body(name="a", metadata_claims={"role": ["app", "role"]}))
+        api.ok("DELETE", f"/v1/issuers/{made.issuers.pop()}")
+        user = login.client(api, "zoe")
+        user.asked(user.thread(), call_line("refund"))
+    for path in ("agents", "agents/support", "issuers", "issuers/a", "approvals", "models", "usage"):
+        api.ok("GET", f"/v1/{path}")
+    api.ok("DELETE", "/v1/end-users/zoe")

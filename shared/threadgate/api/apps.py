@@ -21,9 +21,13 @@ from threadgate.domain.jsonio import JsonObject
 # Each module of routes/, with the functions that serve any of its routes.
 _MODULES: dict[str, tuple[Function, ...]] = {
     "keys": ("tools",),
+    "agents": ("tools",),
+    "issuers": ("tools",),
+    "end_users": ("dispatch",),
     "tools.tools": ("tools", "dispatch"),
     "threads": ("threads", "dispatch"),
     "turns": ("threads", "dispatch"),
+    "approvals": ("dispatch",),
     "streams": ("dispatch",),
     "tools.credentials": ("tools",),
     "tools.results": ("dispatch",),

@@ -1,4 +1,4 @@
-"""From a request's headers to the key that made it."""
+"""From a request's headers to the key that made it, or that its sign-in token stands for."""
 
 import asyncio
 import hmac
@@ -12,6 +12,7 @@ from threadgate.domain.errors import Unauthenticated
 from threadgate.domain.identity import ApiKey
 from threadgate.domain.ids import now_ms
 from threadgate.storage.first_read import Opening, read_opening
+from threadgate.storage.records.access.issuers import read_issuers
 from threadgate.storage.records.access.keys import read_key
 
 MASTER = ApiKey(id="key_master", name="master", scope="admin")
@@ -32,9 +33,17 @@ async def authenticated(
     if master and hmac.compare_digest(secret.encode("latin-1"), master.encode()):
         yield MASTER, await read_opening(gateway.store, None, thread_id)
         return
-    opening = await read_opening(gateway.store, secret, thread_id)
-    if opening.key is None or (key := read_key(opening.key)).revoked:
+    if not secret.startswith("qlk_") and secret.count(".") >= 2:
+        from threadgate.api.signin import tokens  # only for those who need it, to spare a cold start
+
+        opening = await read_opening(gateway.store, gateway.store.issuers.place, thread_id)
+        yield await tokens.key_for(secret, read_issuers(opening.caller), gateway.key_sets), opening
+        return
+    opening = await read_opening(gateway.store, gateway.store.keys.place_of(secret), thread_id)
+    if opening.caller is None or (key := read_key(opening.caller)).revoked:
         raise Unauthenticated("The API key is wrong or has been revoked.")
+    if key.has_expired(now_ms()):
+        raise Unauthenticated("The API key has expired.")
     # Noted while the request is served, so that it does not wait for this.
     is_due = now_ms() - (key.last_used_at or 0) > _TOUCH_EVERY_MS
     touch = asyncio.create_task(gateway.store.keys.touch(secret)) if is_due else None

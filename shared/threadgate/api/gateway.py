@@ -2,6 +2,7 @@
 
 from threadgate.api import memory
 from threadgate.api.settings import Settings
+from threadgate.api.signin.key_sets import KeySets
 from threadgate.dispatch.dispatcher import Dispatcher
 from threadgate.dispatch.plan import TurnServices
 from threadgate.domain.capacity import Capacity
@@ -26,7 +27,9 @@ class Gateway:
         self.registry = Registry(store, self.services)
         self.runner = Runner(self.services, self.registry.action)
         self.search = Search(store, index)
-        self.dispatcher = Dispatcher(TurnServices(store, self.models, self.registry, self.runner))
+        self.key_sets = KeySets(store, guard, self.services.client)
+        self.turn_services = TurnServices(store, self.models, self.registry, self.runner)
+        self.dispatcher = Dispatcher(self.turn_services)
 
     async def aclose(self) -> None:
         await self.dispatcher.shut_down(grace=0)

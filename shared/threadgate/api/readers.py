@@ -35,6 +35,7 @@ from threadgate.domain.events import (
     Started,
     ToolFinished,
     ToolStarted,
+    plain,
 )
 from threadgate.domain.jsonio import JsonObject
 from threadgate.net import sse
@@ -232,7 +233,7 @@ def _turn_fields(done: Done) -> TurnTotals:
         "hit_max_iterations": done.hit_max_iterations,
         "incomplete": done.incomplete,
         "cancelled": done.cancelled,
-        "pending_approvals": [asdict(approval) for approval in done.pending_approvals],
+        "pending_approvals": [plain(approval) for approval in done.pending_approvals],
         "pending_tool_calls": [asdict(call) for call in done.pending_tool_calls],
         "warnings": list(done.warnings),
     }
@@ -262,4 +263,4 @@ def _payload(event: Event) -> JsonObject:
             return {"type": "qlaud.error", "message": error.message, "status": status, "iteration": iteration}
         case Done():
             return {"type": "qlaud.done", **_turn_fields(event)}
-    return {"type": EVENT_NAMES[type(event)], **asdict(event)}
+    return {"type": EVENT_NAMES[type(event)], **plain(event)}

@@ -26,6 +26,7 @@ _STATUS: dict[type[errors.ThreadgateError], int] = {
     errors.NotFound: 404,
     errors.Conflict: 409,
     errors.TooLarge: 413,
+    errors.RateLimited: 429,
     errors.Unavailable: 503,
 }
 _TYPE = {
@@ -102,7 +103,10 @@ def status_of(error: errors.ThreadgateError) -> int:
 
 
 def retry_after(error: errors.ThreadgateError) -> int | None:
-    if isinstance(error, errors.UpstreamError | errors.Busy) and error.retry_after is not None:
+    if (
+        isinstance(error, errors.UpstreamError | errors.Busy | errors.RateLimited)
+        and error.retry_after is not None
+    ):
         return math.ceil(error.retry_after)
     return None
 

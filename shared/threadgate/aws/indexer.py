@@ -121,11 +121,11 @@ class IndexerFunction:
         return {"finished": True, "threads": done}
 
     async def _after(self, cursor: str) -> list[Item]:
-        live, deleted = (
+        live, *deleted = (
             Range(f"{self._store.account}#{name}", low=cursor + "!", index="by_account")
-            for name in ("threads", "deleted")
+            for name in ("threads", "deleted", "erased")
         )
-        return await first_ranked(self._store.table, [*in_every_shard(live), deleted], _AT_ONCE)
+        return await first_ranked(self._store.table, [*in_every_shard(live), *deleted], _AT_ONCE)
 
 
 def _cursor(event: dict[str, Any]) -> str:

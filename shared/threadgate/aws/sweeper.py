@@ -13,7 +13,7 @@ from threadgate.api.settings import Settings
 from threadgate.domain.errors import Unavailable
 from threadgate.storage.boto import Aws
 from threadgate.storage.cloud import open_cloud
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 _MARGIN_SECONDS = 30
 

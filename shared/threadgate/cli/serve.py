@@ -5,6 +5,7 @@ import logging
 import signal
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, aclosing, nullcontext
+from functools import partial
 from pathlib import Path
 
 from threadgate.api import logs
@@ -16,14 +17,15 @@ from threadgate.cli.server import listen, run_loop, serving
 from threadgate.domain.errors import Unavailable
 from threadgate.domain.garbage import spare_what_is_loaded
 from threadgate.domain.identity import ApiKey
-from threadgate.domain.ids import new_sorted_id
-from threadgate.search.index import Index
+from threadgate.domain.ids import new_sorted_id, now_ms
+from threadgate.search.local.database import remove
 from threadgate.search.local.endpoint import Endpoint
-from threadgate.search.local.index import open_index
+from threadgate.search.local.index import FILE, LocalIndex, open_index
 from threadgate.storage.checkup import remove_partial_blobs, unopened
 from threadgate.storage.folder import BLOBS, KEY_FILE, lacks_its_key, open_folder
 from threadgate.storage.store import Store
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.erasure import Scrub
+from threadgate.storage.sweeping.sweeper import sweep
 from threadgate.storage.table.sqlite import SqliteTable
 
 log = logging.getLogger(__name__)
@@ -62,7 +64,9 @@ async def _serve(host: str, port: int, data_dir: Path, settings: Settings) -> No
             return_large_blocks()
             print(f"threadgate is listening on {url}, with its data in {data_dir}")
             print(f"Its console is at {url}/console", flush=True)
-            sweeper = asyncio.create_task(_keep_sweeping(store, settings.retention_days))
+            # With search off, an index that is left from earlier follows no erasure, so it goes whole.
+            scrub = index.scrub if index else partial(asyncio.to_thread, remove, data_dir / FILE)
+            sweeper = asyncio.create_task(_keep_sweeping(store, settings.retention_days, scrub))
             tidier = asyncio.create_task(_tidy(store, data_dir))
             await stop.wait()
             sweeper.cancel()
@@ -70,7 +74,9 @@ async def _serve(host: str, port: int, data_dir: Path, settings: Settings) -> No
             await gateway.dispatcher.shut_down(GRACE_SECONDS)
 
 
-def local_index(store: Store, folder: Path, settings: Settings) -> AbstractAsyncContextManager[Index | None]:
+def local_index(
+    store: Store, folder: Path, settings: Settings
+) -> AbstractAsyncContextManager[LocalIndex | None]:
     if not settings.search or not isinstance(store.table, SqliteTable):
         return nullcontext()
     url, model = settings.embeddings_url, settings.embeddings_model
@@ -106,10 +112,10 @@ async def _tidy(store: Store, data_dir: Path) -> None:
         log.exception("partly written blobs were not removed")
 
 
-async def _keep_sweeping(store: Store, retention_days: float) -> None:
+async def _keep_sweeping(store: Store, retention_days: float, scrub_index: Scrub) -> None:
     while True:
         try:
-            await sweep(store, retention_days)
+            await sweep(store, retention_days, scrub_index=scrub_index)
         except Exception:
             log.exception("the sweeper failed unexpectedly")
         await asyncio.sleep(SWEEP_EVERY_SECONDS)
@@ -132,7 +138,7 @@ async def _ensure_admin_key(store: Store) -> None:
     cursor = None
     while True:
         page = await store.keys.list(200, cursor)
-        if any(key.is_admin and not key.revoked for key in page.items):
+        if any(key.is_admin and not (key.revoked or key.has_expired(now_ms())) for key in page.items):
             return
         if (cursor := page.next_cursor) is None:
             break

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from msgspec import Struct
+from msgspec import Struct, convert
 from msgspec.structs import replace
 
 from threadgate.dispatch.request import Spec
 from threadgate.domain import heavy
+from threadgate.domain.agents import AgentUse
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Prompt
@@ -39,10 +40,16 @@ class TurnPlan(Struct, frozen=True):
     first_prompt: Prompt
     summarizer: Model | None
     """Without one, the model that is being asked writes the summaries."""
+    warnings: Sequence[str] = ()
 
     @classmethod
     async def make(cls, services: TurnServices, spec: Spec, *, for_end_user: bool) -> Self:
         toolbox = await Toolbox.open(services.registry, services.runner, spec.tools_mode, spec.tool_ids)
+        if toolbox.missing and (spec.agent is None or spec.agent.is_widened):
+            raise InvalidRequest(
+                f"tools: '{toolbox.missing[0]}' is not a registered tool. Pass an id or a name from "
+                "GET /v1/tools, or an MCP server's, or server/tool."
+            )
         names = Counter(tool["name"] for tool in (*toolbox.specs, *spec.client_tools))
         # Whoever holds a bound key is trusted no more than the model is.
         theirs = await services.registry.names() if for_end_user and spec.client_tools else set()
@@ -56,17 +63,22 @@ class TurnPlan(Struct, frozen=True):
                 await checked(tool["input_schema"])
             except InvalidRequest as error:
                 raise InvalidRequest(f"client_tools.{position}.{error.message}") from None
-        return await cls._with(services, spec, toolbox)
+        if not toolbox.missing:
+            return await cls._with(services, spec, toolbox)
+        # Whoever talks to an agent cannot fix it, so it goes on without a tool that was deleted.
+        plan = await cls._with(services, replace(spec, tool_choice=_unforced(spec.tool_choice)), toolbox)
+        return replace(
+            plan, warnings=[f"tools: the agent's '{name}' no longer exists." for name in toolbox.missing]
+        )
 
     @classmethod
     async def resume(cls, services: TurnServices, stored: JsonObject) -> Self:
         """A tool that was deleted while the turn waited is not offered, nor one whose name was taken."""
-        spec = Spec(**stored)
-        tool_ids = [tool.id for tool in await services.store.tools.get_many(spec.tool_ids)]
-        toolbox = await Toolbox.open(services.registry, services.runner, spec.tools_mode, tool_ids)
+        spec = Spec(**{**stored, "agent": convert(stored.get("agent"), AgentUse | None)})
+        toolbox = await Toolbox.open(services.registry, services.runner, spec.tools_mode, spec.tool_ids)
         taken = {tool["name"] for tool in toolbox.specs}
         own = [tool for tool in spec.client_tools if tool["name"] not in taken]
-        spec = replace(spec, tool_ids=tool_ids, client_tools=own, tool_choice=_unforced(spec.tool_choice))
+        spec = replace(spec, client_tools=own, tool_choice=_unforced(spec.tool_choice))
         return await cls._with(services, spec, toolbox)
 
     @classmethod

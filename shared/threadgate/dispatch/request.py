@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from threadgate.domain.agents import AgentUse
 from threadgate.domain.identity import ApiKey
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Content, Thread
@@ -22,6 +23,7 @@ class Spec(Struct, frozen=True):
     max_iterations: int
     tools_mode: Mode
     tool_ids: Sequence[str] = ()
+    """Or names."""
     client_tools: Sequence[JsonObject] = ()
     tool_choice: JsonObject | None = None
     system: Content | None = None
@@ -31,6 +33,7 @@ class Spec(Struct, frozen=True):
     older_tokens: int | None = OLDER_TOKENS
     """The most that the rows before the window may have without a summary. With None, they are not shown."""
     summary_model: str | None = None
+    agent: AgentUse | None = None
 
 
 class Ask(Struct, frozen=True):

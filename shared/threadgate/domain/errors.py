@@ -21,6 +21,12 @@ class OutOfBudget(ThreadgateError):
     pass
 
 
+class RateLimited(ThreadgateError):
+    def __init__(self, message: str, retry_after: float = 60) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
 class Forbidden(ThreadgateError):
     pass
 

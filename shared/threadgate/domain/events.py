@@ -4,9 +4,10 @@ Receipts and logs store these by their class and field names, so those are part 
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from threadgate.domain.errors import ThreadgateError, ToolErrorCode
 from threadgate.domain.jsonio import JsonObject
@@ -54,6 +55,8 @@ class ApprovalRequired(Struct, frozen=True):
     tool_use_id: str
     name: str
     input: JsonObject
+    approver: Literal["operator"] | None = None
+    untrusted_source: JsonObject | None = None
 
 
 class ResultRequired(Struct, frozen=True):
@@ -100,3 +103,11 @@ Event: TypeAlias = (
     | Failed
     | Done
 )
+
+
+def plain(event: Struct) -> JsonObject:
+    """Its fields. An approval has only those that apply, so that an ordinary one reads as it always did."""
+    fields = asdict(event)
+    if isinstance(event, ApprovalRequired):
+        return {name: value for name, value in fields.items() if value is not None}
+    return fields

@@ -20,6 +20,14 @@ An adapter sets it on the block at its start, or on the `content_block_stop` eve
 THINKING = ("thinking", "redacted_thinking")
 
 
+class Source(Struct, frozen=True):
+    """Content of a thread that a third party may have written."""
+
+    kind: Literal["tool", "client_tool", "provider_tool", "attachment", "history", "earlier_rows"]
+    seq: int
+    name: str | None = None
+
+
 class Thread(Struct, frozen=True):
     id: str
     end_user: EndUser
@@ -38,6 +46,12 @@ class Thread(Struct, frozen=True):
     """These two say which rows are superseded, to `store.gaps`."""
     summary_seq: int = 0
     """The last row that its summary covers, if it has one."""
+    untrusted: Source | None = None
+    """The first such content that it has held."""
+    judged_seq: int = 0
+    """Without that, the last row that is known to have none. An earlier release judged no row."""
+    claimed: Sequence[str] = ()
+    """The fields of its metadata that came from a bound key or a token."""
 
 
 class Row(Struct, frozen=True):
@@ -56,6 +70,8 @@ class Row(Struct, frozen=True):
     """On an edit's input, the first of the rows that it superseded."""
     undone: str | None = None
     """The tool calls that ran in those. A model is shown a note of them, as the row's first block."""
+    agent: tuple[str, int] | None = None
+    """The name and version of the agent whose turn it is part of."""
 
     @property
     def role(self) -> Literal["user", "assistant"]:

@@ -10,6 +10,11 @@ from threadgate.domain.jsonio import JsonObject
 AuthMode: TypeAlias = Literal["tenant", "per_user"]
 """Whose credential a call carries: the operator's, or the end user's own."""
 
+Gate: TypeAlias = bool | Literal["after_untrusted"]
+"""Whether a call waits for a person: never, always, or once its thread holds untrusted content."""
+Approver: TypeAlias = Literal["anyone", "operator"]
+RateScope: TypeAlias = Literal["tool", "end_user"]
+
 HTTP_CALL = "qlaud-builtin/http-call"
 PIPELINE = "threadgate/http-pipeline"
 WEBHOOK = "threadgate/webhook"
@@ -29,13 +34,17 @@ class Tool(Confidential, Struct, frozen=True):
     sealed: bytes | None = None
     """The whole config, encrypted; None when it holds no secret."""
     rate_limit_per_minute: int | None = None
-    requires_approval: bool = False
+    requires_approval: Gate = False
     created_at: int = 0
     updated_at: int = 0
     revision: int = 1
     makes_references: bool = False
     """Whether a call can store its result, which the model then needs a tool to read."""
     auth_mode: AuthMode = "tenant"
+    approver: Approver = "anyone"
+    trusted_output: bool = False
+    """No third party can write any of what it returns."""
+    rate_limit_scope: RateScope = "tool"
 
     @property
     def per_user(self) -> bool:

@@ -2,9 +2,13 @@
 
 from threadgate.storage.blobs.interface import Blobs
 from threadgate.storage.records.access.account import Account
+from threadgate.storage.records.access.agents import Agents
+from threadgate.storage.records.access.erasures import Erasures
+from threadgate.storage.records.access.issuers import Issuers
 from threadgate.storage.records.access.keys import Keys
 from threadgate.storage.records.money.ledger import Ledger
 from threadgate.storage.records.money.meters import Meters
+from threadgate.storage.records.money.turn_rates import TurnRates
 from threadgate.storage.records.threads.belongings import Belongings
 from threadgate.storage.records.threads.gaps import StoredGaps
 from threadgate.storage.records.threads.lease import Lease
@@ -38,6 +42,9 @@ class Store:
         self.vault = Vault(wrapper, account)
 
         self.keys = Keys(table, account)
+        self.agents = Agents(table, account)
+        self.issuers = Issuers(table, account)
+        self.erasures = Erasures(table, account)
         self.tenant = Account(table, account)
 
         self.threads = Threads(table, account)
@@ -62,6 +69,7 @@ class Store:
 
         self.ledger = Ledger(table, account)
         self.meters = Meters(table, account)
+        self.turn_rates = TurnRates(table, account)
 
     async def discard(self, item: Item) -> None:
         """Remove an item, with a blob of its that would otherwise wait for its expiry."""

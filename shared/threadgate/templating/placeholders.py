@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from enum import Enum, auto
 from typing import Any, TypeAlias
 
@@ -85,6 +85,15 @@ def scan(template: str) -> list[Piece]:
         pieces += template[done : match.start()], Placeholder(path, len(match[0]))
         done = match.end()
     return [piece for piece in (*pieces, template[done:]) if piece]
+
+
+def substituted(template: str, text_for: Callable[[Path], str | None]) -> str:
+    """For plain text, where nothing is escaped. A placeholder that is given None stays as it was written."""
+
+    def fill(match: re.Match[str]) -> str:
+        return match[0] if (text := text_for(tuple(match[1].split(".")))) is None else text
+
+    return _PLACEHOLDER.sub(fill, template)
 
 
 def placeholders(pieces: Iterable[Piece]) -> list[Placeholder]:

@@ -1,7 +1,7 @@
 """The tools of one turn: all that the turn loop knows of tools."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 from msgspec import Struct
@@ -9,7 +9,7 @@ from msgspec import Struct
 from threadgate.domain import capacity, heavy, json_pieces
 from threadgate.domain.errors import ThreadgateError, ToolError, ToolErrorCode
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.tools import MCP, Tool
+from threadgate.domain.tools import Tool
 from threadgate.tools.calling.action import Action, Context
 from threadgate.tools.calling.approval import ApprovalNeeded
 from threadgate.tools.calling.model_view import model_view
@@ -19,6 +19,7 @@ from threadgate.tools.discovery.multi_execute import MultiExecute
 from threadgate.tools.inputs.checks import prepare
 from threadgate.tools.kinds.internal.meta_tools import CONNECTIONS, EXECUTE, META_TOOLS
 from threadgate.tools.kinds.internal.read_result import READ_RESULT, ResultReader
+from threadgate.tools.registry.choice import Only, choose
 from threadgate.tools.registry.directory import Directory
 from threadgate.tools.registry.tools import Registry
 
@@ -45,6 +46,8 @@ class Toolbox:
         self._tools = {tool.name: tool for tool in tools}
         self.specs: list[JsonObject] = [model_view(tool) for tool in tools]
         """What the model is told."""
+        self.missing: Sequence[str] = ()
+        """Those that were asked for, and do not exist."""
 
     @classmethod
     async def open(cls, registry: Registry, runner: Runner, mode: Mode, tool_ids: Sequence[str]) -> Self:
@@ -55,12 +58,12 @@ class Toolbox:
             snapshot = await directory.snapshot()
             shared = [tool for tool in snapshot.tools.tools.values() if not tool.per_user]
             return await cls._of(runner, await directory.attached([*shared, *snapshot.servers]))
-        chosen = await registry.choose(tool_ids)
-        toolbox = await cls._of(runner, await directory.attached(chosen))
+        choice = await choose(directory, tool_ids)
+        toolbox = await cls._of(runner, [*choice.tools.values()])
+        toolbox.missing = choice.missing
         # A user may have yet to connect these, and a per-user server's tools are known only once they have.
-        if personal := [tool for tool in chosen if tool.per_user]:
-            meta = META_TOOLS if any(tool.provider == MCP for tool in personal) else [CONNECTIONS]
-            toolbox._offering(meta, directory, {tool.id for tool in personal})
+        if choice.personal:
+            toolbox._offering(META_TOOLS if choice.servers else [CONNECTIONS], directory, choice.personal)
         return toolbox
 
     @classmethod
@@ -89,7 +92,19 @@ class Toolbox:
         )
         return Result(invocation.output, invocation.error)
 
-    def _offering(self, meta: Sequence[Tool], directory: Directory, only: Collection[str] | None) -> Self:
+    async def first_untrusted(self, calls: Sequence[JsonObject], context: Context) -> str | None:
+        """Of the tools that these calls would run unasked, one whose output is not trusted."""
+        for call in calls:
+            found: Sequence[Tool | ToolError | None] = [self._tools.get(call["name"])]
+            if call["name"] == EXECUTE.name and self._execute is not None:
+                given = await prepare(EXECUTE.input_schema, call["input"], owner=context.thread_id)
+                found = [] if given.error else await self._execute.find(call["input"]["calls"], context)
+            for tool in found:
+                if isinstance(tool, Tool) and not (tool.trusted_output or tool.requires_approval):
+                    return tool.name
+        return None
+
+    def _offering(self, meta: Sequence[Tool], directory: Directory, only: Only | None) -> Self:
         lookups = Lookups(directory, only)
         for tool in meta:
             self._tools[tool.name], self._internal_actions[tool.name] = tool, lookups

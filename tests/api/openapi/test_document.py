@@ -29,7 +29,7 @@ def test_it_needs_no_key_and_names_the_server(start_gateway):
 
 def test_it_has_every_route_once():
     assert {
-        (route.method, route.path) for route in ALL if route.path.startswith("/v1/")
+        (route.method, route.path_format) for route in ALL if route.path.startswith("/v1/")
     } < operations().keys()
     assert len({each["operationId"] for each in operations().values()}) == len(operations())
 
@@ -50,7 +50,7 @@ def test_each_route_takes_the_keys_that_it_says(api):
 
 def test_limits_and_parameters_come_from_the_models(api):
     schemas = description()["components"]["schemas"]
-    tokens = schemas["NewTurn"]["properties"]["max_tokens"]
+    tokens = schemas["NewTurn"]["properties"]["max_tokens"]["anyOf"][0]
     assert (tokens["minimum"], tokens["maximum"]) == (1, 10**9)
     assert "max_tokens" in error_of(api.turn(api.thread(), max_tokens=tokens["maximum"] + 1), 400)
     assert set(FIELDS) < schemas["NewTool"]["properties"].keys()
@@ -79,7 +79,7 @@ def test_every_route_replies_as_described_and_with_no_other_field(api, take_tour
     api.event_hooks["response"].append(replies.append)
     take_tour()
     # These carry fields of a model's or of a config.
-    open_ended = ("Turn", "ModelEvent", "Tool", "SavedTool")
+    open_ended = ("Turn", "ModelEvent", "Tool", "SavedTool", "Agent", "SavedAgent")
     schemas = {
         name: schema if name in open_ended else {**schema, "additionalProperties": False}
         for name, schema in description()["components"]["schemas"].items()
@@ -93,11 +93,11 @@ def test_every_route_replies_as_described_and_with_no_other_field(api, take_tour
         if path.startswith("/connect/"):
             continue
         route = next(r for r in ALL if r.method == method and r.path_regex.match(path))
-        described, status = operations()[method, route.path]["responses"], str(reply.status_code)
+        described, status = operations()[method, route.path_format]["responses"], str(reply.status_code)
         response = described.get(status) or described[f"{status[0]}XX"]
         own = {name for name in reply.headers if re.match("x-qlaud|x-should|retry|idempotent", name)}
         assert own <= response.get("headers", {}).keys(), path
-        succeeded.add((method, route.path, status))
+        succeeded.add((method, route.path_format, status))
         if (content := response.get("content")) is None:
             assert reply.content == b""
             continue

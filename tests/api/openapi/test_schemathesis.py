@@ -119,6 +119,8 @@ def _real_values(api, made, endpoint, mcp):
             "credentials": made.credentials[:1],
             "keys": made.keys,
             "files": [made.file],
+            "agents": made.agents[:1],
+            "issuers": made.issuers[:1],
         },
         "doomed": {
             "threads": [api.thread()],
@@ -126,12 +128,17 @@ def _real_values(api, made, endpoint, mcp):
             "mcp-servers": [server["id"]],
             "credentials": made.credentials[1:],
             "keys": made.keys[1:],
+            "agents": made.agents[1:],
+            "issuers": made.issuers[1:],
+            "end-users": ["zoe"],
         },
         "bodies": {
             "POST /v1/tools": tools,
             "PUT /v1/tools/{id}": tools,
             "POST /v1/mcp-servers": [per_user, {"server_url": url}],
             "PATCH /v1/mcp-servers/{id}": [{}],
+            "POST /v1/agents": [{"model": "test/echo"}],
+            "POST /v1/issuers": [{"issuer": url, "audience": "app", "agents": []}],
             "PATCH /v1/tools/{id}/config": [{"url": url, "webhook_url": url}, {}],
             "POST /v1/credentials": [
                 {"name": "made", "type": "bearer", "data": {"token": "sk-7Qx2Lm9v"}},

@@ -18,7 +18,7 @@ from tests.support.threads.forgetful import FACT, add_turns, context_of, facts_i
 from tests.support.threads.rejoining import events_in, rejoined
 from threadgate.api import rejoined as rejoined_module
 from threadgate.storage.records.threads import lease
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 
 @pytest.fixture

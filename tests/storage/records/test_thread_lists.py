@@ -9,7 +9,7 @@ from tests.support.threads.seeding import add_threads
 from threadgate.api.auth import MASTER
 from threadgate.storage.backup import export, restore
 from threadgate.storage.folder import open_folder
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 
 def listed(client, limit=20, **query):

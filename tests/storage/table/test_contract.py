@@ -138,7 +138,7 @@ async def test_an_expired_item_is_missing_before_it_is_removed(table):
 
 
 async def test_an_item_of_a_newer_format_is_not_misread(table):
-    await table.write(Put(A, {"v": 3}))
+    await table.write(Put(A, {"v": 4}))
     with pytest.raises(Unavailable, match="newer threadgate"):
         await table.get(A)
 

@@ -22,7 +22,6 @@ _SUCCESS = {Json: ("200", "OK"), Created: ("201", "Created")}
 _PATH_PARAMETERS: dict[str, JsonObject] = {
     "seq": {"schema": {"type": "integer", "minimum": 1}},
     "call": {"description": "The call's `tool_use_id`."},
-    "name": {"description": "The connector's name."},
 }
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
@@ -46,7 +45,7 @@ def describe(routes: Sequence[ApiRoute]) -> JsonObject:
     schemas = Schemas()
     paths: dict[str, JsonObject] = {}
     for route in routes:
-        paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, schemas)
+        paths.setdefault(route.path_format, {})[route.method.lower()] = _operation(route, schemas)
     return {
         "openapi": "3.1.0",
         "info": {

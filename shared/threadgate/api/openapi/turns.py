@@ -1,12 +1,12 @@
 """What a turn answers with. Much of it is relayed from the model, so no handler builds these whole."""
 
-from typing import Annotated, Any, Literal, NotRequired, Union, get_type_hints
+from typing import Annotated, Any, Literal, NotRequired, Union
 
 from pydantic import Field
 from typing_extensions import TypedDict
 
 from threadgate.api.readers import EVENT_NAMES
-from threadgate.api.replies.common import Error
+from threadgate.api.replies.common import Error, hints_of
 from threadgate.api.replies.threads import TurnTotals
 from threadgate.domain.jsonio import JsonObject
 
@@ -59,7 +59,7 @@ def events() -> Any:
     """The union of a stream's events. Those that are sent as they are come from the turn loop's classes."""
     typed_dict: Any = TypedDict
     own = [
-        typed_dict(f"{kind.__name__}Event", {"type": Literal[name], **get_type_hints(kind)})
+        typed_dict(f"{kind.__name__}Event", {"type": Literal[name], **hints_of(kind)})
         for kind, name in EVENT_NAMES.items()
     ]
     return Union[ModelEvent, *own, ErrorEvent, DoneEvent]

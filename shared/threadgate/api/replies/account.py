@@ -5,6 +5,7 @@ from typing import Literal, NotRequired
 from typing_extensions import TypedDict
 
 from threadgate.api.replies.common import More, Time
+from threadgate.domain.identity import Period
 from threadgate.domain.jsonio import JsonObject
 
 
@@ -14,8 +15,11 @@ class Key(TypedDict):
     scope: Literal["admin", "standard"]
     prefix: str
     max_spend_usd: float | None
+    period: Period
+    expires_at: Time | None
     end_user_id: str | None
     metadata: JsonObject | None
+    agents: list[str] | None
     created_at: Time
     last_used_at: Time | None
     revoked: bool
@@ -53,6 +57,14 @@ class ModelCounts(Counts):
     model_slug: str
 
 
+class EndUserCounts(Counts):
+    end_user_id: str | None
+
+
+class AgentCounts(Counts):
+    agent: str | None
+
+
 class DayCounts(Counts):
     day: str
 
@@ -69,6 +81,8 @@ class AccountUsage(TypedDict):
     by_key: list[KeyCounts]
     by_model: list[ModelCounts]
     by_day: list[DayCounts]
+    by_agent: list[AgentCounts]
+    by_end_user: list[EndUserCounts] | None
 
 
 class UsageEvent(ModelCounts):

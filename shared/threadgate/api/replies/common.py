@@ -1,7 +1,8 @@
 """What many replies share."""
 
-from typing import Annotated, Any, Generic, Literal, TypeVar, get_type_hints
+from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
 
+from msgspec import structs
 from pydantic import Field, GetPydanticSchema
 from typing_extensions import TypedDict
 
@@ -10,10 +11,18 @@ T = TypeVar("T")
 Time = Annotated[int, Field(description="Epoch milliseconds.")]
 
 
+def hints_of(kind: type) -> dict[str, Any]:
+    """A field that is None by default is then left out."""
+    optional: Any = NotRequired
+    return {
+        each.name: optional[each.type] if each.default is None else each.type for each in structs.fields(kind)
+    }
+
+
 def fields_of(kind: type, **more: Any) -> GetPydanticSchema:
     """Describes JSON that `asdict` made by the class that it was made from."""
     typed_dict: Any = TypedDict
-    described = typed_dict(kind.__name__, {**get_type_hints(kind), **more})
+    described = typed_dict(kind.__name__, {**hints_of(kind), **more})
     described.__doc__ = kind.__doc__
     return GetPydanticSchema(lambda _, handler: handler(described))
 

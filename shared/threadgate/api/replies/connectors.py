@@ -6,7 +6,7 @@ from typing_extensions import TypedDict
 
 from threadgate.api.replies.common import Ok, Time
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.tools import AuthMode
+from threadgate.domain.tools import Approver, AuthMode, Gate, RateScope
 
 
 class ServerSettings(TypedDict):
@@ -14,7 +14,7 @@ class ServerSettings(TypedDict):
     vendor: str | None
     catalog_slug: str | None
     lock_input_fields: Any
-    requires_approval: bool | list[str]
+    requires_approval: Gate | list[str] | dict[str, Gate]
     fields: Any
     oauth: JsonObject | None
     has_auth_headers: bool
@@ -30,7 +30,10 @@ class Server(ServerSettings):
     name: str
     description: str
     auth_mode: AuthMode
+    approver: Approver
+    trusted_output: bool | list[str]
     rate_limit_per_minute: int | None
+    rate_limit_scope: RateScope
     created_at: Time
     updated_at: Time
 
@@ -39,7 +42,8 @@ class ServerTool(TypedDict):
     name: str
     description: str
     input_schema: JsonObject
-    requires_approval: bool
+    requires_approval: Gate
+    trusted_output: bool
 
 
 class WholeServer(Server):

@@ -7,7 +7,8 @@ from typing_extensions import TypedDict
 from threadgate.api.replies.common import Ok, Time, fields_of
 from threadgate.domain.events import ApprovalRequired
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import Content, Usage
+from threadgate.domain.messages import Content, Source, Usage
+from threadgate.domain.tools import Approver
 
 Waiting = list[Annotated[JsonObject, fields_of(ApprovalRequired)]]
 
@@ -25,6 +26,7 @@ class Thread(TypedDict):
     title: str | None
     preview: str | None
     parent: Parent | None
+    untrusted_since_seq: int | None
     status: NotRequired[Literal["idle", "running", "waiting"]]
     created_at: Time
     last_active_at: Time
@@ -40,6 +42,8 @@ class Row(TypedDict):
     truncated: NotRequired[Literal[True]]
     superseded: NotRequired[Literal[True]]
     replace_from_seq: NotRequired[int]
+    agent: NotRequired[str]
+    agent_version: NotRequired[int]
 
 
 class RowList(TypedDict):
@@ -78,6 +82,18 @@ class ApprovalList(TypedDict):
     data: Waiting
 
 
+class WaitingApproval(TypedDict):
+    thread_id: str
+    end_user_id: str | None
+    agent: str | None
+    tool_use_id: str
+    name: str
+    input: JsonObject
+    approver: Approver
+    untrusted_source: Annotated[JsonObject, fields_of(Source)] | None
+    created_at: Time
+
+
 class PendingCallList(TypedDict):
     object: Literal["list"]
     data: Waiting
@@ -110,3 +126,4 @@ class Model(TypedDict):
     alias_of: str | None
     context_tokens: int | None
     priced: bool
+    description: NotRequired[str]

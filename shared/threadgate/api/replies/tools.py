@@ -1,13 +1,14 @@
 """Tools, their calls and their credentials."""
 
-from typing import Any, Literal, NotRequired
+from typing import Annotated, Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from threadgate.api.replies.common import Ok, Time
+from threadgate.api.replies.common import Ok, Time, fields_of
 from threadgate.domain.errors import ToolErrorCode
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.tools import AuthMode
+from threadgate.domain.tools import Approver, AuthMode, Gate, RateScope
+from threadgate.tools.calling.approval import Verdict
 
 
 class ToolDefinition(TypedDict):
@@ -19,7 +20,10 @@ class ToolDefinition(TypedDict):
     config: JsonObject
     has_secrets: bool
     rate_limit_per_minute: int | None
-    requires_approval: bool
+    rate_limit_scope: RateScope
+    requires_approval: Gate
+    approver: Approver
+    trusted_output: bool
     auth_mode: AuthMode
     created_at: Time
     updated_at: Time
@@ -77,6 +81,7 @@ class Invocation(Call):
     request_id: str | None
     tool_use_id: str | None
     end_user_id: str | None
+    approval: NotRequired[Annotated[JsonObject, fields_of(Verdict)] | None]
     created_at: Time
 
 

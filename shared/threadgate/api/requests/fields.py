@@ -11,9 +11,13 @@ from pydantic import (
     ConfigDict,
     Field,
     RootModel,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     model_validator,
 )
 
+from threadgate.domain.agents import PREFIX
 from threadgate.domain.jsonio import JsonObject
 
 _TOOL_NAME = "[A-Za-z0-9_-]{1,64}"
@@ -36,6 +40,12 @@ class Body(BaseModel):
             if isinstance(data, dict)
             else data
         )
+
+
+class Strict(Body):
+    """A misspelt limit must not pass for none."""
+
+    model_config = ConfigDict(extra="forbid")
 
 
 class Query(BaseModel):
@@ -81,6 +91,30 @@ def _tool_name(name: str) -> str:
     return name
 
 
+def _bare_agent(name: Any) -> Any:
+    return name.removeprefix(PREFIX) if isinstance(name, str) else name
+
+
+def micros(usd: float | None) -> int | None:
+    return None if usd is None else round(usd * 1_000_000)
+
+
+def usd(micros: int | None) -> float | None:
+    return None if micros is None else micros / 1_000_000
+
+
+def said_as(message: str) -> WrapValidator:
+    """One message for a union, in place of one for each of its members."""
+
+    def check(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(message) from None
+
+    return WrapValidator(check)
+
+
 def at_most(most: int) -> AfterValidator:
     return AfterValidator(lambda limit: min(limit, most))
 
@@ -88,6 +122,7 @@ def at_most(most: int) -> AfterValidator:
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 Amount = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False), BeforeValidator(_not_boolean)]
 ToolName = Annotated[str, AfterValidator(_tool_name), Field(json_schema_extra={"pattern": f"^{_TOOL_NAME}$"})]
+AgentNames = Annotated[list[Annotated[ToolName, BeforeValidator(_bare_agent)]], Field(max_length=100)]
 EndUserId = Annotated[str, Field(min_length=1, max_length=256)]
 
 

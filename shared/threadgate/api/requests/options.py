@@ -43,6 +43,9 @@ class Options(Body):
         options._unknown = [name[:64] for name in unknown[:_MAX_UNKNOWN]]
         return options
 
+    def take_unknown(self, other: "Options") -> None:
+        self._unknown = other._unknown
+
     def add_betas(self, headers: Sequence[str]) -> None:
         given = [beta for header in headers for part in header.split(",") if (beta := part.strip())]
         if len(given) > _MAX_BETAS or not all(re.fullmatch(_BETA, beta) for beta in given):

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from threadgate.api.requests.fields import Body
+from threadgate.api.requests.fields import Strict
 from threadgate.domain.jsonio import JsonObject
 
 _Short = Annotated[str, Field(min_length=1, max_length=256)]
@@ -19,13 +19,7 @@ _ONLY_FOR = {
 }
 
 
-class _Strict(Body):
-    """A misspelt limit must not pass for none."""
-
-    model_config = ConfigDict(extra="forbid")
-
-
-class UserLocation(_Strict):
+class UserLocation(Strict):
     type: Literal["approximate"] = "approximate"
     city: _Short | None = None
     region: _Short | None = None
@@ -33,11 +27,11 @@ class UserLocation(_Strict):
     timezone: _Short | None = None
 
 
-class Citations(_Strict):
+class Citations(Strict):
     enabled: bool
 
 
-class ProviderTool(_Strict):
+class ProviderTool(Strict):
     type: Annotated[str, Field(pattern="^(web_search|web_fetch|code_execution)(_[0-9]{8})?$")] = Field(
         description="`web_search`, `web_fetch` or `code_execution`. Claude takes a dated version too."
     )

@@ -23,6 +23,13 @@ _OTHER_WORDS = {
         ".*((?<!su)spen[dt]|budget).*|cap|(max|limit|cap)(cost|usd|dollars|micros|cents|credits?)+"
         "|(cost|usd|dollar|credit)(limit|cap)(usd|cents|micros)?"
     ),
+    "agents": "(allow(ed)?|only|restrict(ed)?(to)?)?agents?(name|id)?s?",
+    "expires_at": "expir.*|ttl(s|seconds|ms)?|validuntil",
+    "user_limits": "(per|end)*(user)?(limit|quota)s?|.*((?<!su)spen[dt]|budget).*|ratelimit.*|.*permin(ute)?",
+    "user_prefix": "(end)?(user)?(id)?prefix",
+    "user_claim": "(end)?(user|sub(ject)?)(id)?claim",
+    "jwks_url": "jwks?(ur[il]|endpoint)?",
+    "metadata_claims": "metadata|claims",
     "requires_approval": (
         ".*(approv(e|als?)|confirm(ation)?)(required|needed|mode|policy|first|before.*)?"
         "|humanintheloop|hitl|(requires?|needs?)(human)?(human|review|consent)"
@@ -30,18 +37,25 @@ _OTHER_WORDS = {
     "lock_input_fields": (
         "lock(s|ed)?(input|field|param|parameter|arg|argument|key|name|s)*|(input|field)locks?"
     ),
+    "approver": "approvers?|approv(ed|able)by|who(can|may)?approves?|operatoronly",
+    "rate_limit_scope": "rate(limit)?(scope|by|peruser)",
     "rate_limit_per_minute": "ratelimit.*|(max)?rpm(limit)?|.*permin(ute)?",
     "auth_mode": "peruser(auth)?",
     "input_schema": "(json|args?)?schema",
 }
 """Each limiting field, with what else people call it, as `loosely` spells that."""
 
-OF_KEYS = ("end_user_id", "max_spend_usd")
-OF_SERVERS = ("requires_approval", "lock_input_fields", "rate_limit_per_minute", "auth_mode")
+OF_KEYS = ("end_user_id", "max_spend_usd", "agents", "expires_at")
+OF_ISSUERS = ("user_prefix", "user_claim", "jwks_url", "metadata_claims")
+OF_AGENTS = ("user_limits",)
+OF_SERVERS = (
+    *("approver", "requires_approval", "lock_input_fields"),
+    *("rate_limit_scope", "rate_limit_per_minute", "auth_mode"),
+)
 OF_TOOLS = (*OF_SERVERS, "input_schema")
 
 _OF_WHOLE_TOOLS = ("requires_approval", "lock_input_fields")
-_PLAIN_WORDS = ("end_user_id", "input_schema")
+_PLAIN_WORDS = ("end_user_id", "input_schema", "agents", "expires_at")
 
 _MOST_UNKNOWN = 200
 _MOST_INNER = 20

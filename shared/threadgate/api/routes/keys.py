@@ -1,20 +1,53 @@
 """/v1/keys"""
 
-from typing import Annotated, Literal, Self, cast
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self, cast
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from msgspec.structs import replace
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from threadgate.api.endpoint import Caller, NoBody, route
 from threadgate.api.replies import account as replies
 from threadgate.api.replies.common import Ok
 from threadgate.api.requests import unknown
-from threadgate.api.requests.fields import Amount, Body, EndUserId, PageQuery
+from threadgate.api.requests.fields import AgentNames, Amount, Body, Count, EndUserId, PageQuery, micros, usd
 from threadgate.api.responses import Created, Json, more_after
+from threadgate.api.routes.agents import missing_agents
 from threadgate.domain.errors import InvalidRequest
-from threadgate.domain.identity import ApiKey, EndUser
-from threadgate.domain.ids import new_sorted_id
+from threadgate.domain.identity import ApiKey, EndUser, Period
+from threadgate.domain.ids import new_sorted_id, now_ms
 from threadgate.domain.jsonio import JsonObject
+from threadgate.storage.records.money.meters import start_of
 from threadgate.storage.records.threads.threads import dump_metadata
+from threadgate.storage.store import Store
+
+_UNRESTRICTED = (
+    "This key can call every tool, with any model and system prompt. Before it goes into a browser, "
+    "restrict it with agents."
+)
+_UNBOUND = "This key has no end_user_id, so it can act as any end user. Keep it on your server."
+
+
+def _from_iso(value: Any) -> Any:
+    if not isinstance(value, str) or value.strip().isdecimal():
+        return value
+    try:
+        moment = datetime.fromisoformat(value.strip())
+    except ValueError:
+        moment = None
+    if moment is None or moment.tzinfo is None:
+        raise ValueError("must be epoch milliseconds, or a time with its zone such as 2030-01-31T12:00:00Z")
+    return int(moment.timestamp() * 1000)
+
+
+def _in_milliseconds(ms: int) -> int:
+    if not 10**11 < ms < 10**15:
+        raise ValueError("must be in milliseconds since 1970, not in seconds")
+    return ms
+
+
+Expiry = Annotated[Count, BeforeValidator(_from_iso), AfterValidator(_in_milliseconds)]
 
 
 class NewKey(Body):
@@ -22,9 +55,12 @@ class NewKey(Body):
 
     name: Annotated[str, Field(max_length=256)] = ""
     scope: Literal["standard", "admin", "master"] = Field("standard", description="`master` means `admin`.")
-    max_spend_usd: Amount | None = Field(None, description="A cap on all that the key ever spends.")
+    max_spend_usd: Amount | None = Field(None, description="A cap on what the key spends in each `period`.")
+    period: Period = Field("total", description="When the cap starts again, in UTC.")
+    expires_at: Expiry | None = Field(None, description="Epoch milliseconds, or ISO 8601 with a zone.")
     end_user_id: EndUserId | None = Field(None, description="Binds the key to one end user.")
     metadata: JsonObject = Field(default_factory=dict, description="What a bound key's threads get.")
+    agents: AgentNames | None = Field(None, description="Restricts the key to these agents.")
 
     @model_validator(mode="after")
     def _check_binding(self) -> Self:
@@ -37,26 +73,35 @@ class NewKey(Body):
 
 
 class KeyChange(BaseModel):
+    """Send at least one of these."""
+
     model_config = ConfigDict(extra="allow")
 
-    max_spend_usd: Amount | None = Field(description="Null removes the cap.")
+    max_spend_usd: Amount | None = Field(None, description="Null removes the cap.")
+    period: Period | None = None
+    expires_at: Expiry | None = Field(None, description="Null removes the expiry.")
+    agents: AgentNames | None = Field(None, description="A restricted key stays so.")
 
 
 async def create_key(caller: Caller[NewKey]) -> Created[replies.MintedKey]:
     """Create a key."""
     body = await caller.body()
     dump_metadata(body.metadata)  # it must fit the threads that the key will make
-    key, secret = await caller.store.keys.create(
-        ApiKey(
-            id=new_sorted_id("key"),
-            name=body.name,
-            scope="standard" if body.scope == "standard" else "admin",
-            end_user=None if body.end_user_id is None else EndUser(body.end_user_id, body.metadata),
-            cap_micros=_micros(body.max_spend_usd),
-        )
+    draft = ApiKey(
+        id=new_sorted_id("key"),
+        name=body.name,
+        scope="standard" if body.scope == "standard" else "admin",
+        end_user=None if body.end_user_id is None else EndUser(body.end_user_id, body.metadata),
+        cap_micros=micros(body.max_spend_usd),
+        agents=body.agents,
+        period=body.period,
+        expires_at=body.expires_at,
     )
-    shown = _show_saved(key, body.model_extra or {}, NewKey)
-    return Created({**shown, "secret": secret})
+    warnings = [*unknown.warnings_of(body.model_extra or {}, NewKey.model_fields)]
+    warnings += await _review(caller.store, draft)
+    warnings += [_UNRESTRICTED] if draft.end_user and draft.agents is None else []
+    key, secret = await caller.store.keys.create(draft)
+    return Created({**_show_saved(key, warnings), "secret": secret})
 
 
 async def list_keys(caller: Caller[NoBody, PageQuery]) -> Json[replies.KeyList]:
@@ -67,18 +112,27 @@ async def list_keys(caller: Caller[NoBody, PageQuery]) -> Json[replies.KeyList]:
 
 
 async def change_key(caller: Caller[KeyChange]) -> Json[replies.SavedKey]:
-    """Change a key's cap."""
+    """Change a key's cap, expiry or agents."""
     store, body = caller.store, await caller.body()
-    key, cap = await store.keys.get(caller.path_id), _micros(body.max_spend_usd)
+    old = await store.keys.get(caller.path_id)
     # What is sent back just as it was read asks for nothing.
-    shown: JsonObject = {**_show(key)}
+    shown: JsonObject = {**_show(old)}
     others = {name: value for name, value in (body.model_extra or {}).items() if value != shown.get(name)}
     for name in others.keys() & {"end_user_id", "metadata", "scope", "revoked"}:
         raise InvalidRequest(f"{name}: cannot be changed. Revoke this key with DELETE, and create another.")
     unknown.refuse_near_misses(others, unknown.OF_KEYS)
-    if key.cap_micros is None and cap is not None:
-        await store.meters.start_cap(key.id, sum(e["cost_micros"] for e in await store.ledger.totals(key.id)))
-    return Json(_show_saved(await store.keys.set_cap(key.id, cap), others, KeyChange))
+    new = replace(old, **(changes := _changes(body, old)))
+    warnings = [*unknown.warnings_of(others, KeyChange.model_fields), *await _review(store, new)]
+    if new.cap_micros is not None and (old.cap_micros is None or new.period != old.period):
+        spent = await store.ledger.spent(old.id, start_of(new.period))
+        await store.meters.start_cap(old.id, new.period, spent)
+    return Json(_show_saved(await store.keys.change(old.id, lambda key: replace(key, **changes)), warnings))
+
+
+async def rotate_key(caller: Caller) -> Json[replies.MintedKey]:
+    """Give a key a new secret, in place of its old one. It keeps its id, threads and spend."""
+    key, secret = await caller.store.keys.rotate(caller.path_id)
+    return Json({**_show_saved(key, []), "secret": secret})
 
 
 async def revoke_key(caller: Caller) -> Json[Ok]:
@@ -87,12 +141,27 @@ async def revoke_key(caller: Caller) -> Json[Ok]:
     return Json({"ok": True})
 
 
-def _micros(usd: float | None) -> int | None:
-    return None if usd is None else round(usd * 1_000_000)
+def _changes(body: KeyChange, old: ApiKey) -> JsonObject:
+    changes = {name: getattr(body, name) for name in body.model_fields_set & KeyChange.model_fields.keys()}
+    if not changes:
+        raise InvalidRequest("max_spend_usd: is required, unless there is a period, expires_at or agents.")
+    if old.agents is not None and changes.get("agents", ()) is None:
+        raise InvalidRequest("agents: a restricted key stays restricted. Send a list, or create another key.")
+    if "max_spend_usd" in changes:
+        changes["cap_micros"] = micros(changes.pop("max_spend_usd"))
+    return changes | ({"period": body.period or "total"} if "period" in changes else {})
 
 
-def _show_saved(key: ApiKey, unread: JsonObject, model: type[BaseModel]) -> replies.SavedKey:
-    warnings = [*unknown.warnings_of(unread, model.model_fields)]
+async def _review(store: Store, key: ApiKey) -> list[str]:
+    warnings = ["expires_at has passed, so this key does not work."] if key.has_expired(now_ms()) else []
+    if key.agents is None:
+        return warnings
+    if key.is_admin:
+        raise InvalidRequest("agents: an admin key cannot be restricted. Use the standard scope.")
+    return [*warnings, *await missing_agents(store, key.agents), *([] if key.end_user else [_UNBOUND])]
+
+
+def _show_saved(key: ApiKey, warnings: Sequence[str]) -> replies.SavedKey:
     return cast(replies.SavedKey, {**_show(key), **({"warnings": warnings} if warnings else {})})
 
 
@@ -102,9 +171,12 @@ def _show(key: ApiKey) -> replies.Key:
         "name": key.name,
         "scope": key.scope,
         "prefix": key.prefix,
-        "max_spend_usd": None if key.cap_micros is None else key.cap_micros / 1_000_000,
+        "max_spend_usd": usd(key.cap_micros),
+        "period": key.period,
+        "expires_at": key.expires_at,
         "end_user_id": key.end_user.id if key.end_user else None,
         "metadata": key.end_user.metadata if key.end_user else None,
+        "agents": None if key.agents is None else [*key.agents],
         "created_at": key.created_at,
         "last_used_at": key.last_used_at,
         "revoked": key.revoked,
@@ -115,5 +187,6 @@ ROUTES = [
     route("tools", "POST", "/v1/keys", create_key, admin=True),
     route("tools", "GET", "/v1/keys", list_keys, admin=True),
     route("tools", "PATCH", "/v1/keys/{id}", change_key, admin=True),
+    route("tools", "POST", "/v1/keys/{id}/rotate", rotate_key, admin=True),
     route("tools", "DELETE", "/v1/keys/{id}", revoke_key, admin=True),
 ]

@@ -99,7 +99,6 @@ async def create_thread(caller: Caller[NewThread]) -> Created[replies.Thread]:
             raise Forbidden(_NO_METADATA)
         if "messages" in body.model_fields_set:
             raise Forbidden(_NO_HISTORY)
-        end_user = caller.key.end_user
     store = caller.store
     if rows := await heavy.run(rows_of, body.messages):
         thread = await store.drafts.with_rows(store.threads.new(caller.key, end_user, body.title), rows)
@@ -113,9 +112,9 @@ async def fork_thread(caller: Caller[NewFork]) -> Created[replies.Thread]:
     store, parent = caller.store, caller.thread
     is_busy = await _status(store, parent) != "idle"
     body = await caller.body()
-    # With the parent's metadata, a bound key could keep a role that is later withdrawn there.
-    end_user = caller.key.end_user or parent.end_user
-    new = store.threads.new(caller.key, end_user, parent.title if body.title is None else body.title)
+    # A bound key's fork has that key's metadata, or it could keep a role that is later withdrawn here.
+    title = parent.title if body.title is None else body.title
+    new = store.threads.new(caller.key, parent.end_user, title, parent.claimed)
     fork = await store.forks.make(parent, new, body.through_seq, is_busy=is_busy)
     return Created(await _in_full(store, fork))
 
@@ -221,6 +220,7 @@ def _show(thread: Thread) -> replies.Thread:
         "title": thread.title,
         "preview": thread.preview,
         "parent": {"thread_id": thread.parent[0], "seq": thread.parent[1]} if thread.parent else None,
+        "untrusted_since_seq": thread.untrusted.seq if thread.untrusted else None,
         "created_at": thread.created_at,
         "last_active_at": thread.last_active_at,
     }
@@ -248,6 +248,8 @@ def _show_row(row: Row, is_superseded: bool) -> replies.Row:
         shown["incomplete"] = True
     if row.replaces:
         shown["replace_from_seq"] = row.replaces
+    if row.agent:
+        shown["agent"], shown["agent_version"] = row.agent
     if is_superseded:
         shown["superseded"] = True
     return shown

@@ -1,5 +1,6 @@
 """/v1/usage and /v1/billing"""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
@@ -15,13 +16,12 @@ from threadgate.api.requests.fields import Amount, Body, Query, at_most
 from threadgate.api.responses import Json
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.ids import now_ms
-from threadgate.storage.records.money.ledger import COUNTS
+from threadgate.storage.records.money.ledger import COUNTS, END_OF_TIME
 from threadgate.storage.table.interface import Item
 
 MAX_GROUPS = 1000
-_END_OF_TIME = 10**13
 
-Moment = Annotated[int, Field(ge=0), at_most(_END_OF_TIME)]
+Moment = Annotated[int, Field(ge=0), at_most(END_OF_TIME)]
 
 
 class Period(Query):
@@ -34,19 +34,23 @@ class Credit(Body):
 
 
 async def get_usage(caller: Caller[NoBody, Period]) -> Json[replies.AccountUsage]:
-    """Report usage by key, model and day."""
+    """Report usage by key, model, day, agent and end user."""
     period = caller.query()
     now = now_ms()
-    to_ms = _END_OF_TIME if period.to_ms is None else period.to_ms
+    to_ms = END_OF_TIME if period.to_ms is None else period.to_ms
     month = datetime.fromtimestamp(min(to_ms, now) // 1000, UTC).replace(day=1, hour=0, minute=0, second=0)
     from_ms = int(month.timestamp()) * 1000 if period.from_ms is None else period.from_ms
     if from_ms > to_ms:
         raise InvalidRequest("from_ms: is after to_ms. Both are milliseconds since 1970.")
-    entries = await caller.store.ledger.between(from_ms, to_ms)
+    ledger = caller.store.ledger
+    entries, of_users = await asyncio.gather(ledger.between(from_ms, to_ms), ledger.of_users(from_ms, to_ms))
     totals = _sum(entries)
     by_key: list[replies.KeyCounts] = [
         {"key_id": key_id, "key_name": name, **counts}
         for (key_id, name), counts in _groups(entries, itemgetter("key_id", "key_name"))
+    ]
+    by_agent: list[replies.AgentCounts] = [
+        {"agent": agent, **counts} for agent, counts in _groups(entries, lambda entry: entry.get("agent"))
     ]
     by_day: list[replies.DayCounts] = [{"day": day, **counts} for day, counts in _groups(entries, _day)]
     return Json(
@@ -62,6 +66,8 @@ async def get_usage(caller: Caller[NoBody, Period]) -> Json[replies.AccountUsage
             "by_key": by_key[:MAX_GROUPS],
             "by_model": _by_model(entries),
             "by_day": sorted(by_day, key=lambda group: group["day"]),
+            "by_agent": by_agent[:MAX_GROUPS],
+            "by_end_user": None if of_users is None else _by_end_user([*entries, *of_users], totals),
         }
     )
 
@@ -112,6 +118,17 @@ def _groups(entries: Sequence[Item], label: Callable[[Item], Any]) -> list[tuple
 def _by_model(entries: Sequence[Item]) -> list[replies.ModelCounts]:
     groups = _groups(entries, itemgetter("model_slug"))[:MAX_GROUPS]
     return [{"model_slug": slug, **counts} for slug, counts in groups]
+
+
+def _by_end_user(entries: Sequence[Item], totals: replies.Counts) -> list[replies.EndUserCounts]:
+    """Null has the rest: calls for no end user, for one who was erased, or from the first release."""
+    named = [entry for entry in entries if "end_user_id" in entry]
+    of_named: Item = {**_sum(named)}
+    rest: Item = {name: max(cast(int, total) - of_named[name], 0) for name, total in totals.items()}
+    groups = _groups(
+        [*named, rest] if rest["request_count"] else named, lambda entry: entry.get("end_user_id")
+    )
+    return [{"end_user_id": user, **counts} for user, counts in groups[:MAX_GROUPS]]
 
 
 def _day(entry: Item) -> str:

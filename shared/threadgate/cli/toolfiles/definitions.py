@@ -24,6 +24,7 @@ _TEXT = (
 FIELDS = (
     *_TEXT,
     *("config", "input_schema", "rate_limit_per_minute", "requires_approval", "auth_mode"),
+    *("rate_limit_scope", "approver", "trusted_output"),
     *("lock_input_fields", "timeout_ms", "response_max_bytes"),
 )
 _SUFFIXES = (".yaml", ".yml", ".json")

@@ -12,7 +12,9 @@ from threadgate.dispatch.context.window import Window
 from threadgate.dispatch.model.draft import Draft
 from threadgate.dispatch.request import TurnRequest
 from threadgate.domain import heavy
+from threadgate.domain.agents import AgentUse
 from threadgate.domain.errors import InvalidRequest, Unavailable
+from threadgate.domain.identity import user_digest
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Prompt, Usage
 from threadgate.domain.provider_tools import uses_in
@@ -20,7 +22,7 @@ from threadgate.providers.model import Model
 from threadgate.storage.records.money.ledger import Charge
 from threadgate.storage.records.threads.lease import Lease
 from threadgate.storage.store import Store
-from threadgate.storage.table.interface import Write
+from threadgate.storage.table.interface import Update, Write
 
 
 class Budget:
@@ -35,6 +37,19 @@ class Budget:
         self._request = request
         self._meters = store.meters.of(request.key, request.has_wallet)
         self._holding = False
+        self._tidying: Update | None = None
+        self.agent: AgentUse | None = None
+
+    def use(self, agent: AgentUse | None) -> None:
+        """From now on the turn is this agent's, and spends its user's budget too."""
+        self.agent = agent
+        if agent and (cap := agent.limits.cap_micros) is not None and (user := self._user()):
+            self._meters.append(self._store.meters.of_user(agent.name, user, cap, agent.limits.period))
+
+    async def admit(self) -> None:
+        """Count a new turn against its user's rate, or raise RateLimited."""
+        if self.agent and (rate := self.agent.limits.turns_per_minute) and (user := self._user()):
+            self._tidying = await self._store.turn_rates.admit(self.agent.name, user, rate)
 
     def check_priced(self, models: Sequence[Model]) -> None:
         for model in models:
@@ -78,11 +93,25 @@ class Budget:
         if self._holding:
             self._holding = False
             await self._store.meters.release(self._meters, self._lease)
+        if self._tidying is not None:
+            await self._store.turn_rates.tidy(self._tidying)
+
+    def _user(self) -> str | None:
+        """Whom an agent's limits count. A restricted key does not get round them by naming nobody."""
+        key, user = self._request.key, self._request.thread.end_user.id
+        return user_digest(user) if user else None if key.agents is None else key.id
 
     def _charge(self, model: Model, usage: JsonObject) -> None:
         request, cost = self._request, model.listing.cost_micros(usage)
         charge = Charge(
-            request.key, model.slug, Usage.read(usage), cost, request.thread.id, request.request_id
+            request.key,
+            model.slug,
+            Usage.read(usage),
+            cost,
+            request.thread.id,
+            request.request_id,
+            self.agent.name if self.agent else None,
+            request.thread.end_user.id,
         )
         self.usage += charge.usage
         self.provider_uses.update(uses_in(usage))

@@ -11,6 +11,7 @@ from threadgate.dispatch.bookkeeping.budget import Budget
 from threadgate.dispatch.bookkeeping.receipt import Receipt, Repeated
 from threadgate.dispatch.bookkeeping.report import Report
 from threadgate.dispatch.bookkeeping.scribe import DIED, Scribe, Standing
+from threadgate.dispatch.calls import trust
 from threadgate.dispatch.request import TurnRequest
 from threadgate.domain.errors import Cancelled, ThreadgateError
 from threadgate.domain.events import ApprovalRequired, Done, Event, Failed, ResultRequired, Started
@@ -34,6 +35,7 @@ class Journal:
 
     def __init__(self, store: Store, request: TurnRequest, reader: Callable[[Event], None]) -> None:
         self._lease = store.lease(request.thread.id)
+        self.marking = self._lease.marking
         self.state = store.turn_state(request.thread.id)
         self._summaries = store.summaries
         self.budget = Budget(store, self._lease, request)
@@ -91,7 +93,8 @@ class Journal:
 
     def add(self, row: Row, *writes: Write) -> None:
         """Nothing is stored until a save, so a turn that is refused before one changes nothing."""
-        self._rows.append(row)
+        agent = self.budget.agent
+        self._rows.append(replace(row, agent=(agent.name, agent.version)) if agent else row)
         self._writes += writes
         if row.kind != "results":
             self.progress = replace(self.progress, seq=row.seq)
@@ -175,6 +178,8 @@ class Journal:
     ) -> None:
         """With an `ending`, it releases the lease."""
         self.is_sound = False
+        for row in self._rows:  # only now, since a turn that is refused leaves no mark
+            self.marking.note(trust.in_input(row) if row.kind == "input" else None)
         writes = [*self._writes, *writes, *self.budget.unsaved]
         progress, budget = self.progress, self.budget
         standing = Standing(

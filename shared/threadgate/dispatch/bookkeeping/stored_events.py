@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from msgspec.structs import fields
-
 from threadgate.domain import errors, events
 from threadgate.domain.errors import ThreadgateError, UpstreamError
 from threadgate.domain.events import PIECES, Done, Failed
@@ -25,7 +23,7 @@ def dump(value: Any) -> JsonObject:
     """An event, with the name of its class as `kind`."""
     if isinstance(value, dict):
         return {"kind": "model", "event": {name: part for name, part in value.items() if name != PIECES}}
-    plain = {field.name: getattr(value, field.name) for field in fields(value)}
+    plain = events.plain(value)
     if isinstance(value, Failed):
         error = value.error
         status = error.status if isinstance(error, UpstreamError) else None

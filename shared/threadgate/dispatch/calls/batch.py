@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from typing import Self, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 from msgspec.structs import asdict, replace
 
@@ -10,12 +10,12 @@ from threadgate.dispatch.calls import client_tools
 from threadgate.dispatch.plan import TurnPlan
 from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
-from threadgate.domain.events import ApprovalRequired, Event, ResultRequired, ToolFinished, ToolStarted
+from threadgate.domain.events import ApprovalRequired, Event, ResultRequired, ToolFinished, ToolStarted, plain
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Row, tool_result
 from threadgate.storage.records.threads.turn_state import TurnState, waiting_calls
 from threadgate.tools.calling.action import Context
-from threadgate.tools.calling.approval import Approval, ApprovalNeeded
+from threadgate.tools.calling.approval import Approval, ApprovalNeeded, Verdict
 from threadgate.tools.calling.runner import OUTCOME_UNKNOWN
 from threadgate.tools.inputs.checks import declared_only
 from threadgate.tools.toolbox import Result
@@ -63,6 +63,9 @@ class Batch:
         self._started: set[str] = set()
         self._approved: dict[str, Approval] = {}
         self._shown: dict[str, dict[str, str]] = paused.get("shown", {}) if paused else {}
+        self._why = {call["tool_use_id"]: call for call in waiting_calls(paused, for_client=False)}
+        self.gated: dict[str, dict[str, str]] = paused.get("gated", {}) if paused else {}
+        """For a call that needs approval, the ids of the tools that are why, by name."""
         self._results: dict[str, JsonObject] = paused["results"] if paused else {}
 
     @classmethod
@@ -89,10 +92,9 @@ class Batch:
         return [id for id, call in [*self._calls.items()][:MAX_CALLS] if call["name"] in plan.client_schemas]
 
     def approvals(self) -> list[ApprovalRequired]:
-        calls = [
-            call for id, call in self._calls.items() if id in self.waiting and id not in self._for_client
+        return [
+            ApprovalRequired(**self._why[id]) for id in self._calls if id in self.waiting and id in self._why
         ]
-        return [ApprovalRequired(call["id"], call["name"], self._inputs[call["id"]]) for call in calls]
 
     def pending_calls(self) -> list[ResultRequired]:
         ids = [id for id in self._calls if id in self._for_client and id in self.waiting]
@@ -104,17 +106,18 @@ class Batch:
             "seq": self.reply.seq,
             "iteration": self.iteration,
             "waiting": [
-                *map(asdict, self.approvals()),
+                *map(plain, self.approvals()),
                 *({**asdict(call), "client": True} for call in self.pending_calls()),
             ],
             "results": self._results,
             "shown": self._shown,
+            "gated": self.gated,
         }
 
-    def decide(self, call_id: str, approve: bool) -> None:
+    def decide(self, call_id: str, verdict: Verdict) -> None:
         self.waiting.remove(call_id)
-        if approve:
-            self._approved[call_id] = Approval(self._shown.get(call_id), self.reply.created_at)
+        if verdict.approved:
+            self._approved[call_id] = Approval(self._shown.get(call_id), self.reply.created_at, verdict)
         else:
             self._refuse(call_id, DENIED)
 
@@ -159,7 +162,12 @@ class Batch:
             context = replace(context, on_start=lambda: self._start(call_id))
             result = await plan.toolbox.call(call["name"], call["input"], context)
         except ApprovalNeeded as needed:
-            self._shown[call_id], self._inputs[call_id] = needed.shown, needed.input
+            self._shown[call_id], self.gated[call_id] = needed.shown, needed.gated
+            approver: Literal["operator"] | None = "operator" if needed.for_operator else None
+            source = asdict(needed.source) if needed.source else None
+            self._why[call_id] = plain(
+                ApprovalRequired(call_id, call["name"], needed.input, approver, source)
+            )
             self.waiting.append(call_id)
         else:
             self._start(call_id)

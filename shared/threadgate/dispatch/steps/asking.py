@@ -6,6 +6,7 @@ from contextlib import aclosing
 
 from msgspec.structs import replace
 
+from threadgate.dispatch.calls import trust
 from threadgate.dispatch.context.lessons import Findings
 from threadgate.dispatch.model.call import Declined, call_model
 from threadgate.dispatch.model.draft import Draft
@@ -173,6 +174,8 @@ class Asker:
             incomplete=not draft.finished,
             learned=self._turn.window.lessons.stored(),
         )
+        had_tools = bool(self._turn.plan.spec.provider_tools)
+        self._turn.journal.marking.note(trust.in_reply(reply, draft.usage, had_tools=had_tools))
         self._turn.add(reply)
         self._turn.journal.note_reply(reply, draft.message)
         return reply

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from threadgate.dispatch.bookkeeping.journal import Journal
 from threadgate.dispatch.brake import Brake
+from threadgate.dispatch.calls import trust
 from threadgate.dispatch.calls.batch import DENIED, Batch
 from threadgate.dispatch.context.history import History, load_history
 from threadgate.dispatch.context.provenance import told_apart
@@ -18,8 +19,11 @@ from threadgate.dispatch.steps.contending import contend, is_waiting, not_waitin
 from threadgate.dispatch.steps.editing import Edit, check_edit
 from threadgate.dispatch.steps.running import Running
 from threadgate.domain import heavy
-from threadgate.domain.errors import Conflict
+from threadgate.domain.errors import Conflict, Forbidden
+from threadgate.domain.identity import ApiKey
+from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Row, Thread
+from threadgate.tools.calling.approval import Approval, Verdict
 
 
 async def take_thread(
@@ -30,7 +34,7 @@ async def take_thread(
     # Read while the lease is being taken, on the bet that no other turn has come between.
     taking = asyncio.create_task(journal.take_lease(on_lost=brake.pull))
     history, plan = await asyncio.gather(
-        _likely_history(services, request), _new_plan(services, request), return_exceptions=True
+        _likely_history(services, request), _new_plan(services, request, journal), return_exceptions=True
     )
     try:
         thread = await taking
@@ -49,15 +53,24 @@ async def take_thread(
     send = None if isinstance(action, Ask) else journal.send
     last = edit.last if edit else history.rows[-1] if history.rows else None
     left = await Batch.left_open(last, journal.state, send) if last else None
+    overlay = request.key.overlay(thread.claimed)
     if not isinstance(action, Ask):
-        plan = await _paused_plan(services, action, left)
+        paused = _paused_for(request.key, action, left)
+        plan = await TurnPlan.resume(services, paused["spec"])
+        journal.budget.use(plan.spec.agent)
+        # An operator's approval goes on as the user who asked. That user's own is as they are now.
+        overlay = {**paused.get("overlay", {}), **overlay}
         if plan.spec.older_tokens is None:
             history = await load_history(services.store, thread, summarized=False)
     assert plan is not None
     journal.budget.check_priced(plan.models)
+    journal.warn(*plan.warnings)
+    if not (journal.marking.has_judged_all or journal.marking.source):
+        journal.marking.note(await heavy.run(trust.in_unjudged, thread, history.rows))
+        journal.marking.has_judged_all = True
     earlier = await heavy.run(told_apart, history.rows, {tool["name"] for tool in plan.spec.client_tools})
     window = await heavy.run(Window, replace(history, rows=earlier), plan.spec.older_tokens)
-    return Running(request, thread, plan, window, journal, brake), left, edit
+    return Running(request, thread, plan, window, journal, brake, overlay), left, edit
 
 
 async def settle(
@@ -78,12 +91,17 @@ async def settle(
     assert left is not None and left.paused is not None
     journal.resume(left.iteration, left.reply, left.paused["message"])
     if isinstance(action, Decision):
-        left.decide(action.tool_use_id, action.approve)
+        left.decide(action.tool_use_id, verdict := Verdict.of(turn.request.key, action.approve))
     else:
         left.answer(action.tool_use_id, action.result)
     goes_on = not left.waiting and left.iteration < turn.plan.spec.max_iterations
     # The decision is stored before the call is sent, so no second request can find it waiting.
     await journal.start(left.reply.seq + 2 * goes_on, await pause(turn, left))
+    if isinstance(action, Decision) and not action.approve:
+        approval = Approval(verdict=verdict)
+        context = replace(turn.call_context(), tool_use_id=action.tool_use_id, approval=approval)
+        for name, tool_id in left.gated.get(action.tool_use_id, {}).items():
+            await services.runner.log_refusal(tool_id, name, context, DENIED)
     return left
 
 
@@ -103,10 +121,19 @@ def _has_moved(seen: Thread, thread: Thread) -> bool:
     return (seen.last_seq, seen.summary_seq) != (thread.last_seq, thread.summary_seq)
 
 
-async def _new_plan(services: TurnServices, request: TurnRequest) -> TurnPlan | None:
+async def _new_plan(services: TurnServices, request: TurnRequest, journal: Journal) -> TurnPlan | None:
     if not isinstance(request.action, Ask):
         return None
-    return await TurnPlan.make(services, request.action.spec, for_end_user=request.key.end_user is not None)
+    spec, key = request.action.spec, request.key
+    journal.budget.use(spec.agent)
+    admitting = asyncio.create_task(journal.budget.admit())
+    try:
+        # A restricted caller's client tools are the agent's.
+        return await TurnPlan.make(
+            services, spec, for_end_user=key.end_user is not None and key.agents is None
+        )
+    finally:
+        await admitting
 
 
 async def _vet(
@@ -122,7 +149,17 @@ async def _vet(
         await check_edit(services.store, thread, ask.replace_from_seq, ask.content)
 
 
-async def _paused_plan(services: TurnServices, action: Decision | Posted, left: Batch | None) -> TurnPlan:
+def _paused_for(key: ApiKey, action: Decision | Posted, left: Batch | None) -> JsonObject:
+    """The waiting turn, if `key` may go on with it in this way."""
     if left is None or left.paused is None or not is_waiting(action, left.paused):
         raise not_waiting(action)
-    return await TurnPlan.resume(services, left.paused["spec"])
+    for_operator = {each.tool_use_id for each in left.approvals() if each.approver}
+    if action.tool_use_id in for_operator and not key.is_operator:
+        raise Forbidden("Only an operator may decide this call, with an admin key or a standard one.")
+    agent = left.paused["spec"].get("agent")
+    if key.agents is not None and not (agent and key.may_use(agent["name"]) and not agent["is_widened"]):
+        raise Forbidden(
+            "The waiting turn has models or tools that are not those of this caller's agents, so it cannot "
+            "go on with that turn. Cancel it, or send a new one."
+        )
+    return left.paused

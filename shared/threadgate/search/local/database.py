@@ -98,8 +98,12 @@ def prepare(path: Path) -> None:
             if not _is_damage(error) or time.monotonic() > give_up:
                 raise
         log.warning("the search index is damaged or of another version, and is made anew")
-        for suffix in ("-wal", "-shm", ""):
-            Path(f"{path}{suffix}").unlink(missing_ok=True)
+        remove(path)
+
+
+def remove(path: Path) -> None:
+    for suffix in ("-wal", "-shm", ""):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
 @contextmanager

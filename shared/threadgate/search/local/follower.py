@@ -12,6 +12,8 @@ from threadgate.search.local.database import as_json, from_json, set_state, stat
 from threadgate.search.passages import passages
 from threadgate.search.words import fold
 from threadgate.storage.change_feed import Changes, Mark
+from threadgate.storage.table.interface import Item
+from threadgate.storage.table.sqlite import rewrite
 
 BATCH = 500
 AUDIT_EVERY_SECONDS = 86400
@@ -24,6 +26,7 @@ _AMONG = "(SELECT value FROM json_each(?))"
 _IN_SPANS = """(
 SELECT passages.id FROM json_each(?) CROSS JOIN passages ON thread_id = json_extract(value, '$[0]')
   AND seq BETWEEN json_extract(value, '$[1]') AND json_extract(value, '$[2]'))"""
+_MERGE = "INSERT INTO words (words) VALUES ('optimize')"
 _NEXT_IDS = "SELECT json_group_array(id) FROM (SELECT id FROM threads WHERE id > ? ORDER BY id LIMIT ?)"
 
 
@@ -47,9 +50,22 @@ class Follower:
         self._scrub(db)
         return behind
 
+    def scrub_now(self, db: Connection) -> None:
+        """Leave nothing in the file of any thread that the store no longer has."""
+        for ids in self._indexed_threads(db):
+            live = self._live(ids)
+            if gone := [id for id in ids if id not in live]:
+                with writing(db):
+                    _remove(db, gone)
+        db.execute(_MERGE)
+        rewrite(db)
+
+    def _live(self, ids: list[str]) -> dict[str, Item]:
+        return {id: item for id, item in self._changes.threads(ids).items() if "deleted_at" not in item}
+
     def _bring_up(self, db: Connection, ids: list[str]) -> bool:
         """Make the index agree with the store on these threads. False if there is more to do for them."""
-        live = {id: item for id, item in self._changes.threads(ids).items() if "deleted_at" not in item}
+        live = self._live(ids)
         known = f"SELECT json_group_object(id, last_seq) FROM threads WHERE id IN {_AMONG}"
         seqs: dict[str, int] = from_json(db, known, as_json(ids))
         # A thread is shorter than the index has it when the store was put back from a backup.
@@ -99,10 +115,13 @@ class Follower:
                     is_whole = self._bring_up(db, ids)
                 yield True
 
-    def _every_thread(self, db: Connection) -> Iterator[list[str]]:
+    def _indexed_threads(self, db: Connection) -> Iterator[list[str]]:
         ids = [""]
         while ids := from_json(db, _NEXT_IDS, max(ids), BATCH):
             yield ids
+
+    def _every_thread(self, db: Connection) -> Iterator[list[str]]:
+        yield from self._indexed_threads(db)
         mark, end, more = Mark(), Mark(*state(db, "mark", ())), True
         while more and mark.rowid < end.rowid:
             ids, mark, more = self._changes.after(mark, BATCH)
@@ -112,7 +131,7 @@ class Follower:
         """Deleted words stay in the word index until it is merged, and deleted text in the file's log."""
         removals, began = state(db, "removals", 0), time.monotonic()
         if removals != state(db, "scrubbed", 0) and began >= self._scrub_at:
-            db.execute("INSERT INTO words (words) VALUES ('optimize')")
+            db.execute(_MERGE)
             self._scrub_at = began + (time.monotonic() - began) / _SCRUB_SHARE
             if not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
                 set_state(db, "scrubbed", removals)

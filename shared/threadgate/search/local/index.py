@@ -19,6 +19,7 @@ from threadgate.storage.change_feed import Changes
 
 log = logging.getLogger(__name__)
 
+FILE = "search.db"
 POLL_SECONDS = 0.5
 QUESTION_SECONDS = 5.0
 _LONGEST_PAUSE = 30
@@ -26,7 +27,10 @@ _LONGEST_PAUSE = 30
 
 
 class LocalIndex:
-    def __init__(self, reader: Database, endpoint: Endpoint | None) -> None:
+    def __init__(
+        self, reader: Database, endpoint: Endpoint | None, scrub: Callable[[], Awaitable[None]]
+    ) -> None:
+        self.scrub = scrub
         self._reader = reader
         self._endpoint = endpoint
 
@@ -51,7 +55,7 @@ class LocalIndex:
 @asynccontextmanager
 async def open_index(folder: Path, account: str, endpoint: Endpoint | None) -> AsyncIterator[LocalIndex]:
     """Follows the store in `folder` for the length of the block, and then closes `endpoint`."""
-    path = folder / "search.db"
+    path = folder / FILE
     async with AsyncExitStack() as stack:
         if endpoint is not None:
             stack.push_async_callback(endpoint.aclose)
@@ -61,7 +65,8 @@ async def open_index(folder: Path, account: str, endpoint: Endpoint | None) -> A
             used = stack.enter_context(ExitStack())
             changes = used.enter_context(closing(Changes(folder, account)))
             writer, reader = (stack.enter_context(closing(Database(path))) for _ in range(2))
-            steps: list[Callable[[], Awaitable[bool]]] = [partial(writer.run, Follower(changes).step)]
+            follower = Follower(changes)
+            steps: list[Callable[[], Awaitable[bool]]] = [partial(writer.run, follower.step)]
             if endpoint is not None:
                 steps.append(
                     used.enter_context(closing(Embedder(writer, endpoint, folder / "search.lock"))).step
@@ -73,7 +78,7 @@ async def open_index(folder: Path, account: str, endpoint: Endpoint | None) -> A
             ) from None
         for step in steps:
             stack.callback(asyncio.create_task(_repeat(step)).cancel)
-        yield LocalIndex(reader, endpoint)
+        yield LocalIndex(reader, endpoint, partial(writer.run, follower.scrub_now))
 
 
 async def _repeat(step: Callable[[], Awaitable[bool]]) -> None:

@@ -31,7 +31,10 @@ _PAGE = 500
 _PARTS = {"pause": "waiting turn", "idem": "idempotency receipt", "post": "client tool's result"}
 _MADE_AGAIN = {"connections", "links", "tokens"}
 """Kinds whose secrets the operator cannot replace. One that no longer opens must not stop every export."""
-_DERIVED = {"keys", "tool-names", "tool-stamp", "has-wallet", "days", "totals", "makers", "upgrades"}
+_DERIVED = {
+    *("keys", "tool-names", "tool-stamp", "agent-stamp", "has-wallet", "makers", "upgrades"),
+    *("days", "totals", "user-days", "key-sets", "turns"),
+}
 
 
 async def records(store: Store, warn: Warn = lambda sentence: None) -> AsyncIterator[Record]:
@@ -104,6 +107,8 @@ async def _items(store: Store, warn: Warn) -> AsyncIterator[Item]:
                 for meter in await store.table.get_many([store.meters.cap(key_id)]):
                     yield without_holds(meter)
                 yield item
+            case "budget", _:
+                yield without_holds(item)
             case "tools", {"name": name}:
                 if name in names:
                     raise Unavailable(

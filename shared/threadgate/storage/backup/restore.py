@@ -14,6 +14,7 @@ from threadgate.storage.backup.archive import Record
 from threadgate.storage.backup.export import kind_of
 from threadgate.storage.retry import persist
 from threadgate.storage.store import ACCOUNT, Store
+from threadgate.storage.sweeping.upgrade import is_outdated, progress_of
 from threadgate.storage.table.interface import (
     MISSING,
     ConditionFailed,
@@ -25,14 +26,13 @@ from threadgate.storage.table.interface import (
     Write,
     is_expired,
 )
-from threadgate.storage.upgrade import is_outdated, progress_of
 
-_BATCH = 25
+_BATCH = 20
 """With what is derived from them, so many are still within the 100 writes of a transaction."""
 _BATCH_BYTES = 2 * 1024 * 1024
 """With one more item, this is still within the 4 MB of a transaction."""
 _TRIES = 3
-_NOT_COMPARED = ("sealed", "by_user", "by_account", "rank", "thread_id", "preview", "preview_seq")
+_NOT_COMPARED = ("sealed", "by_user", "by_account", "rank", "thread_id", "preview", "preview_seq", "revision")
 _BLOB_NAME = re.compile(rf"{ACCOUNT}(?:/[\w-][\w.-]*)+", re.ASCII)
 
 
@@ -108,10 +108,15 @@ def _batches(records: Iterable[Record]) -> Iterator[dict[Key, Record]]:
 
 
 async def _add(store: Store, batch: dict[Key, Record], restored: Restored) -> None:
-    threads = {Key(key.pk, "thread") for key, record in batch.items() if kind_of(record.item) == "thread"}
-    found = {_key(item): item for item in await store.table.get_many([*batch, *threads])}
-    # A thread is all or nothing: it may have gone on in the store, and two histories must not mix.
-    new = {key: r for key, r in batch.items() if key not in found and Key(key.pk, "thread") not in found}
+    wholes = {key: _whole_of(store, record.item) for key, record in batch.items()}
+    found = {_key(item): item for item in await store.table.get_many([*batch, *wholes.values()])}
+    # An export may have met a key under both of its secrets.
+    firsts = {whole: key for key, whole in wholes.items() if kind_of(batch[key].item) == "key"}
+    new = {
+        key: record
+        for key, record in batch.items()
+        if key not in found and wholes[key] not in found and firsts.get(wholes[key], key) == key
+    }
     writes: dict[Key, Write] = {}
     for key, record in new.items():
         item = dict(record.item)
@@ -131,11 +136,21 @@ async def _add(store: Store, batch: dict[Key, Record], restored: Restored) -> No
             restored.differing[kind_of(item)] += 1
 
 
+def _whole_of(store: Store, item: Item) -> Key:
+    """If the store has this, the item is not added.
+
+    A thread may have gone on there, and two histories must not mix. A key may have a new secret.
+    """
+    if kind_of(item) == "key":
+        return store.keys.entry(item, _key(item)).key
+    return Key(item["pk"], "thread") if kind_of(item) == "thread" else _key(item)
+
+
 def _derived(store: Store, item: Item) -> Sequence[Write]:
     """What the gateway would have written along with `item`."""
     match kind_of(item):
         case "key":
-            return [store.keys.entry(item["id"], _key(item))]
+            return [store.keys.entry(item, _key(item))]
         case "thread" if item["sk"] == "thread":
             return store.threads.lists.signposts(item)
         case "tools":

@@ -15,8 +15,9 @@ from threadgate.domain.errors import TooLarge, Unavailable
 
 FORMAT = 1
 """Stored in every item as `v`, unless the item has its own."""
-NEWEST_FORMAT = 2
-"""Only the items that the first release would misread have it, so that it can still open the rest."""
+FORMAT_2, FORMAT_3 = 2, 3
+"""Only the items that an earlier version would misread have these, so that it can still open the rest."""
+NEWEST_FORMAT = FORMAT_3
 
 MAX_ITEM_BYTES = 400 * 1024
 
@@ -109,13 +110,14 @@ class Table(ABC):
         by_key = {Key(item["pk"], item["sk"]): item for item in found if _is_readable(item)}
         return [by_key[key] for key in keys if key in by_key]
 
-    async def query(self, span: Range, page_size: int) -> AsyncIterator[Item]:
+    async def query(self, span: Range, page_size: int, *, expired_too: bool = False) -> AsyncIterator[Item]:
         """Every item in `span`, read `page_size` at a time for as long as the caller goes on."""
         after = None
         while span.low <= span.high:
             items, after = await self._page(span, page_size, after)
-            for item in filter(_is_readable, items):
-                yield item
+            for item in items:
+                if _is_readable(item) or expired_too:
+                    yield item
             if after is None:
                 return
 
@@ -129,10 +131,13 @@ class Table(ABC):
             if after is None:
                 return
 
-    async def scan_page(self, after: Key | None) -> tuple[list[Item], Key | None]:
+    async def scan_page(
+        self, after: Key | None, *, expired_too: bool = False
+    ) -> tuple[list[Item], Key | None]:
         """One step of a scan, and where to go on from, now or in a later run, if there may be more."""
         items, last = await self._scan(after._asdict() if after else None)
-        return [*filter(_is_readable, items)], Key(last["pk"], last["sk"]) if last else None
+        items = [item for item in items if _is_readable(item) or expired_too]
+        return items, Key(last["pk"], last["sk"]) if last else None
 
     async def first(self, span: Range, limit: int) -> list[Item]:
         items = []
@@ -157,6 +162,9 @@ class Table(ABC):
     @abstractmethod
     async def remove_expired(self) -> None:
         """Free the space that expired items take."""
+
+    async def scrub(self) -> None:  # noqa: B027 - DynamoDB has no file of ours to rewrite
+        """Leave no copy of what has been deleted or overwritten."""
 
     @abstractmethod
     async def _get(self, keys: list[Key]) -> list[Item]: ...

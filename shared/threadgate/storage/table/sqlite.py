@@ -76,6 +76,9 @@ class SqliteTable(Table):
             lambda: self._db.execute("DELETE FROM items WHERE expires <= ?", [time.time()]).rowcount
         )
 
+    async def scrub(self) -> None:
+        await self._run(lambda: rewrite(self._db))
+
     async def _get(self, keys: list[Key]) -> list[Item]:
         return await self._run(lambda: self._read(keys))
 
@@ -200,6 +203,16 @@ def use_wal(db: sqlite3.Connection) -> None:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > give_up:
                 raise
         time.sleep(0.05)
+
+
+def rewrite(db: sqlite3.Connection) -> None:
+    """Deleted bytes stay in free pages, in the gaps of pages that were split, and in the log.
+
+    Rowids, which the search index follows, are kept in a table that has indexes.
+    """
+    db.execute("VACUUM")
+    if db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]:
+        raise sqlite3.OperationalError("another process keeps its log in use")
 
 
 @contextmanager

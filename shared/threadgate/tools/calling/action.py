@@ -9,6 +9,7 @@ from threadgate.domain.confidential import Confidential
 from threadgate.domain.errors import ToolError, ToolErrorCode
 from threadgate.domain.identity import EndUser
 from threadgate.domain.jsonio import JsonObject
+from threadgate.domain.messages import Source
 from threadgate.domain.tools import Tool
 from threadgate.net.client import Patience
 from threadgate.net.reply import Reply
@@ -26,6 +27,10 @@ class DryRun(Exception):
     """Ends a dry run at its first request."""
 
 
+async def _nothing_untrusted() -> Source | None:
+    return None
+
+
 class Context(Struct, frozen=True):
     """Whom a call is for, and where it comes from. A test fire has no thread."""
 
@@ -39,6 +44,10 @@ class Context(Struct, frozen=True):
     """Called once the call is known to need no approval, before anything is sent."""
     base_url: str = ""
     """The gateway's public URL, for links."""
+    untrusted: Callable[[], Awaitable[Source | None]] = _nothing_untrusted
+    """What makes an `after_untrusted` tool wait. It is the same for all the calls of one message."""
+    on_untrusted: Callable[[str], None] = lambda name: None
+    """Is given a tool's name, when a third party may have written what that tool returns."""
 
 
 class Call(Confidential, Struct):

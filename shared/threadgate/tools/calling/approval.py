@@ -2,14 +2,16 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 from msgspec import Struct
 
 from threadgate.domain import jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
+from threadgate.domain.identity import ApiKey
 from threadgate.domain.jsonio import JsonObject
+from threadgate.domain.messages import Source
 from threadgate.domain.tools import MCP, WEBHOOK, Tool
 from threadgate.templating.redaction import REDACTED
 
@@ -19,10 +21,30 @@ _LISTING_FACTS = ("tools_cached", "tools_cache_at")
 class ApprovalNeeded(Exception):
     """A valid tool call is waiting for a person. Nothing was sent."""
 
-    def __init__(self, tools: Iterable[Tool], model_input: JsonObject) -> None:
+    def __init__(
+        self, tools: Iterable[Tool], model_input: JsonObject, gated: Sequence[Tool], source: Source | None
+    ) -> None:
+        """Of the `tools` in the call, those that are `gated` are why it waits."""
         self.shown = _fingerprints(tools)
         self.input = model_input
         """What the person is shown."""
+        self.gated = {tool.name: tool.id for tool in gated}
+        self.for_operator = any(tool.approver == "operator" for tool in gated)
+        self.source = source
+
+
+class Verdict(Struct, frozen=True):
+    """Who decided, and what, as the log has it."""
+
+    approved: bool
+    key_id: str
+    key_name: str
+    end_user_id: str | None
+    by_operator: bool
+
+    @classmethod
+    def of(cls, key: ApiKey, approved: bool) -> Self:
+        return cls(approved, key.id, key.name, key.end_user.id if key.end_user else None, key.is_operator)
 
 
 class Approval(Struct, frozen=True):
@@ -32,6 +54,11 @@ class Approval(Struct, frozen=True):
     """That of ApprovalNeeded."""
     asked_at: float = math.inf
     """With nothing shown, the approval is for any tool that has not changed since."""
+    verdict: Verdict | None = None
+    """None for an admin's test fire."""
+
+    def covers(self, tool: Tool) -> bool:
+        return tool.approver == "anyone" or self.verdict is None or self.verdict.by_operator
 
     def check(self, *tools: Tool) -> None:
         """Raises unless these are all the tools that were shown, unchanged."""
@@ -68,4 +95,5 @@ def _fingerprint(tool: Tool) -> str:
     is_public = tool.provider == MCP or (tool.provider == WEBHOOK and REDACTED not in config["webhook_url"])
     revision = None if is_public or tool.sealed is None else tool.revision
     facts = [tool.id, tool.description, tool.provider, tool.input_schema, config, tool.auth_mode, revision]
+    facts += [tool.approver] if tool.approver != "anyone" else []
     return hashlib.sha256(jsonio.dump_bytes(facts)).hexdigest()[:32]

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from msgspec import Struct, field
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from threadgate.domain import capacity, heavy, jsonio
 from threadgate.domain.errors import ToolError
@@ -60,6 +60,7 @@ class Invocation(Struct):
 
     def log_entry(self) -> JsonObject:
         """Every part is bounded, so that no call is too large to be logged."""
+        verdict = self.context.approval and self.context.approval.verdict
         return {
             **{name: _bounded(value) for name, value in self.summary().items() if name != "request"},
             "request": self.request and {name: _bounded(part) for name, part in self.request.items()},
@@ -71,6 +72,7 @@ class Invocation(Struct):
             "request_id": self.context.request_id,
             "tool_use_id": self.context.tool_use_id,
             "end_user_id": self.context.end_user.id,
+            "approval": asdict(verdict) if verdict else None,
             "created_at": self.created_at,
         }
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 from msgspec.structs import replace
 
@@ -76,17 +76,23 @@ class Runner:
         finally:
             invocation.latency_ms = round((time.monotonic() - started) * 1000)
             if not held:
+                if not tool.trusted_output:
+                    context.on_untrusted(tool.name)
                 await uninterrupted(self._log(invocation))
         return invocation
 
     async def needs_approval(self, tool: Tool, model_input: JsonObject, context: Context) -> bool:
         """Whether `call` would wait for a person, as it does only for a valid call."""
-        if not tool.requires_approval or context.approval is not None:
+        if context.approval is not None or not await is_gated(tool, context):
             return False
         try:
             return (await _input(tool, await self._action_of(tool), model_input, context)).error is None
         except ThreadgateError:
             return False
+
+    async def log_refusal(self, tool_id: str, name: str, context: Context, why: ToolError) -> None:
+        """Of a call that never came to `call`."""
+        await self._log(Invocation(tool_id, name, context, error=why))
 
     async def shown(self, tool: Tool, model_input: JsonObject, context: Context) -> JsonObject:
         """The input as a person who is asked to approve it sees it."""
@@ -113,14 +119,18 @@ class Runner:
             if context.approval is not None:
                 context.approval.check(tool)
             given.valid()
-            if tool.requires_approval and context.approval is None:
-                raise ApprovalNeeded([tool], await _as_shown(model_input, given))
+            if not (context.approval and context.approval.covers(tool)) and await is_gated(tool, context):
+                if context.approval is not None:
+                    raise ToolError(
+                        ToolErrorCode.POLICY_FAILED, "Not run, because only an operator may approve it."
+                    )
+                raise await approval_for([tool], await _as_shown(model_input, given), context)
             # A reply cannot wait for memory while its timeout runs, so its room is taken first.
             async with capacity.set_aside(2 * action.max_output_bytes):
                 capacity.commit()
                 context.on_start()
                 if not context.dry_run:
-                    await self._admit(tool)
+                    await self._admit(tool, context)
                 output = await action.execute(call)
                 invocation.output = await show_result(output, call.redactor, action.max_output_bytes)
         except DryRun:
@@ -130,9 +140,10 @@ class Runner:
         finally:
             await _describe(invocation, call, action, given)
 
-    async def _admit(self, tool: Tool) -> None:
+    async def _admit(self, tool: Tool, context: Context) -> None:
         limit = tool.rate_limit_per_minute
-        if limit is not None and not await self._store.tools.admit(tool.id, limit):
+        user = context.end_user.id if tool.rate_limit_scope == "end_user" else None
+        if limit is not None and not await self._store.tools.admit(tool.id, limit, user):
             raise ToolError(
                 ToolErrorCode.RATE_LIMITED,
                 f"The tool has reached its rate_limit_per_minute of {limit}.",
@@ -146,6 +157,18 @@ class Runner:
             await self._store.invocations.log(invocation.tool_id, entry)
         except ThreadgateError:
             log.exception("tool call was not logged", extra={"invocation_id": invocation.id})
+
+
+async def is_gated(tool: Tool, context: Context) -> bool:
+    if tool.requires_approval == "after_untrusted":
+        return await context.untrusted() is not None
+    return tool.requires_approval
+
+
+async def approval_for(tools: Sequence[Tool], shown: JsonObject, context: Context) -> ApprovalNeeded:
+    gated = [tool for tool in tools if await is_gated(tool, context)]
+    is_for_content = any(tool.requires_approval == "after_untrusted" for tool in gated)
+    return ApprovalNeeded(tools, shown, gated, await context.untrusted() if is_for_content else None)
 
 
 async def _input(tool: Tool, action: Action, model_input: JsonObject, context: Context) -> Input:

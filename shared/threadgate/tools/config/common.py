@@ -7,6 +7,7 @@ from typing import Any
 from threadgate.domain import jsonio
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.jsonio import JsonObject
+from threadgate.domain.tools import MCP, Tool
 from threadgate.templating.headers import CONTROL, HEADER_NAME, is_structural
 from threadgate.tools.config.fields import Fields
 from threadgate.tools.config.stringified import json_field
@@ -46,6 +47,15 @@ def locks_of(config: JsonObject) -> Locks:
     """From `lock_input_fields`, whether it is JSON or a string that holds JSON."""
     locks = config.get("lock_input_fields")
     return Locks.parse(json_field(config, "lock_input_fields") if isinstance(locks, str) else locks)
+
+
+def check_limits(tool: Tool) -> None:
+    """Each of these would look like a limit, and be none."""
+    is_gated = tool.config.get("requires_approval") if tool.provider == MCP else tool.requires_approval
+    if tool.approver == "operator" and not is_gated:
+        raise InvalidRequest("approver: has no effect without requires_approval. Set that too.")
+    if tool.rate_limit_scope == "end_user" and tool.rate_limit_per_minute is None:
+        raise InvalidRequest("rate_limit_scope: has no effect without rate_limit_per_minute. Set that too.")
 
 
 def header_name(fields: Fields, name: str) -> str:

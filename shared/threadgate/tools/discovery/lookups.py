@@ -1,7 +1,5 @@
 """The meta-tools that call no other tool: search, schemas and connections."""
 
-from collections.abc import Collection
-
 from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
 from threadgate.domain.jsonio import JsonObject
@@ -13,6 +11,7 @@ from threadgate.tools.kinds.internal.action import InternalAction
 from threadgate.tools.kinds.internal.meta_tools import CONNECTIONS, MAX_CALLS, SCHEMAS, SEARCH
 from threadgate.tools.kinds.internal.read_result import READ_RESULT
 from threadgate.tools.kinds.table import vendor_of
+from threadgate.tools.registry.choice import Only
 from threadgate.tools.registry.directory import Directory
 from threadgate.tools.registry.keyword_index import ToolIndex, search
 
@@ -25,7 +24,7 @@ class Lookups(InternalAction):
     max_output_bytes = 1024 * 1024
     named_inputs = (("names",),)
 
-    def __init__(self, directory: Directory, only: Collection[str] | None) -> None:
+    def __init__(self, directory: Directory, only: Only | None) -> None:
         self._directory = directory
         self._only = only
 
@@ -41,6 +40,8 @@ class Lookups(InternalAction):
 async def _search(reach: Reach, call: Call) -> JsonObject:
     intent, limit = call.args["intent"], min(int(call.args.get("limit", 10)), 50)
     found = search(await reach.indexes(), intent, limit)
+    for tool in found:
+        _note_author(tool, call)
     waiting = [server for server in reach.servers.values() if not reach.is_ready(server)]
     connectors = search([ToolIndex(waiting)], intent, _MOST_CONNECTORS if intent.strip() else 50)
     return {
@@ -87,6 +88,7 @@ async def _schemas(reach: Reach, call: Call) -> JsonObject:
             errors.append({"tool": name, "error": "Left out for its size. Ask for fewer at a time."})
             continue
         schemas[name] = view
+        _note_author(tool, call)
         if tool.makes_references:
             schemas[READ_RESULT.name] = model_view(READ_RESULT)
     return {"schemas": [*schemas.values()], **({"errors": errors} if errors else {})}
@@ -106,6 +108,12 @@ async def _connections(reach: Reach, call: Call) -> JsonObject:
     if action == "disconnect" and (connection := reach.connections.pop(tool.id, None)):
         await disconnect(reach.directory, tool, connection)
     return reach.status(tool)
+
+
+def _note_author(tool: Tool, call: Call) -> None:
+    """An MCP server writes its own descriptions and schemas."""
+    if tool.provider == MCP and not tool.trusted_output:
+        call.context.on_untrusted(tool.name)
 
 
 def _summary(tool: Tool) -> str:

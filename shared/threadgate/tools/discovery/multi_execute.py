@@ -1,7 +1,7 @@
 """`qlaud_multi_execute`: several calls as one. Each goes through the runner, as a direct call does."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
@@ -11,9 +11,10 @@ from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.tools import Tool
 from threadgate.tools.calling.action import TRUNCATED, Context
 from threadgate.tools.calling.approval import Approval, ApprovalNeeded
-from threadgate.tools.calling.runner import Runner
+from threadgate.tools.calling.runner import Runner, approval_for
 from threadgate.tools.discovery.reach import Reach
 from threadgate.tools.kinds.internal.read_result import READ_RESULT, ResultReader
+from threadgate.tools.registry.choice import Only
 from threadgate.tools.registry.directory import Directory
 
 MAX_OUTPUT_BYTES = 1024 * 1024
@@ -23,17 +24,14 @@ _AT_ONCE = 128
 
 
 class MultiExecute:
-    def __init__(
-        self, directory: Directory, runner: Runner, reader: ResultReader, only: Collection[str] | None
-    ) -> None:
+    def __init__(self, directory: Directory, runner: Runner, reader: ResultReader, only: Only | None) -> None:
         self._directory = directory
         self._runner = runner
         self._reader = reader
         self._only = only
         self._slots = asyncio.Semaphore(_AT_ONCE)
 
-    async def prepare(self, calls: Sequence[JsonObject], context: Context) -> list[Tool | ToolError]:
-        """Finds each call's tool. A person approves the whole batch or none, so nothing is sent before."""
+    async def find(self, calls: Sequence[JsonObject], context: Context) -> list[Tool | ToolError]:
         reach = await Reach.of(self._directory, context.end_user, self._only)
         found: list[Tool | ToolError] = []
         for call in calls:
@@ -41,6 +39,11 @@ class MultiExecute:
                 found.append(await reach.tool(call["tool"]))
             except ToolError as error:
                 found.append(error)
+        return found
+
+    async def prepare(self, calls: Sequence[JsonObject], context: Context) -> list[Tool | ToolError]:
+        """Finds each call's tool. A person approves the whole batch or none, so nothing is sent before."""
+        found = await self.find(calls, context)
         tools = [tool for tool in found if isinstance(tool, Tool)]
         if context.approval is not None:
             context.approval.check(*tools)
@@ -49,7 +52,7 @@ class MultiExecute:
                 tool, call.get("args", {}), context
             ):
                 shown = [await self._shown(*pair, context) for pair in zip(calls, found, strict=True)]
-                raise ApprovalNeeded(tools, {"calls": shown})
+                raise await approval_for(tools, {"calls": shown}, context)
         return found
 
     async def _shown(self, call: JsonObject, tool: Tool | ToolError, context: Context) -> JsonObject:
@@ -89,7 +92,8 @@ class MultiExecute:
 def _inner(context: Context, position: int) -> Context:
     """Receivers drop a call whose tool_use_id they have seen, so each call has its own."""
     tool_use_id = f"{context.tool_use_id}_{position + 1}" if position else context.tool_use_id
-    approval = context.approval and Approval()  # `prepare` has held it to these very tools
+    # `prepare` has held it to these very tools.
+    approval = context.approval and Approval(verdict=context.approval.verdict)
     return replace(context, tool_use_id=tool_use_id, approval=approval, on_start=lambda: None)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Self
 
 from msgspec import Struct
@@ -19,6 +19,7 @@ from threadgate.tools.kinds.internal.read_result import READ_RESULT
 from threadgate.tools.kinds.mcp.client import list_tools
 from threadgate.tools.kinds.mcp.config import ServerConfig
 from threadgate.tools.kinds.table import url_of, vendor_of
+from threadgate.tools.registry.choice import Only
 from threadgate.tools.registry.directory import Directory
 from threadgate.tools.registry.keyword_index import ToolIndex
 
@@ -35,10 +36,10 @@ class Reach(Struct, frozen=True):
     servers: dict[str, Tool]
     connectable: dict[str, Tool]
     connections: dict[str, Connection]
+    only: Only
 
     @classmethod
-    async def of(cls, directory: Directory, end_user: EndUser, only: Collection[str] | None = None) -> Self:
-        """`only` holds the ids of the per-user tools and servers that a turn is limited to."""
+    async def of(cls, directory: Directory, end_user: EndUser, only: Only | None = None) -> Self:
         snapshot = await directory.snapshot()
         tools, servers, connectable = snapshot.tools, snapshot.servers, snapshot.connectable
         if only is not None:
@@ -47,7 +48,7 @@ class Reach(Struct, frozen=True):
         ids = [each.id for each in connectable.values()]
         connections = await directory.store.connections.of_user(end_user.id, ids) if end_user.id else {}
         by_name = {each.name: each for each in (*servers, *connectable.values()) if each.provider == MCP}
-        return cls(directory, end_user, tools, by_name, connectable, connections)
+        return cls(directory, end_user, tools, by_name, connectable, connections, only or {})
 
     def is_ready(self, tool: Tool) -> bool:
         return not tool.per_user or is_usable(self.connections.get(tool.id), url_of(tool))
@@ -116,7 +117,10 @@ class Reach(Struct, frozen=True):
             await self._relist(server, connection)
             connection = await self.directory.store.connections.again(connection) or connection
             self.connections[server.id] = connection
-        return await self.directory.listing(server, connection.id, connection.listed_at)
+        index = await self.directory.listing(server, connection.id, connection.listed_at)
+        if (names := self.only.get(server.id)) is None:
+            return index
+        return ToolIndex([tool for name, tool in index.tools.items() if name in names])
 
     async def _relist(self, server: Tool, connection: Connection) -> None:
         """If the server is down, the old list still serves."""

@@ -31,6 +31,8 @@ class Snapshot(Struct, frozen=True):
     """Those with the operator's credential."""
     connectable: dict[str, Tool]
     """By name: per-user built-ins and servers, and the catalog's open connectors."""
+    known: dict[str, Tool]
+    """All of those, by name and by id."""
 
 
 class Directory:
@@ -75,6 +77,12 @@ class Directory:
                 tools += (await self.listing(each)).tools.values()
         return tools
 
+    async def per_user(self) -> list[Tool]:
+        """All that an end user may have a connection to, also the catalog's connectors that are closed."""
+        registered = (await self.snapshot()).connectable.values()
+        catalog = (each.server for each in self.catalog.connectors.values())
+        return [*{each.id: each for each in (*registered, *catalog)}.values()]
+
     def _arrange(self, stamp: str, registered: Sequence[Tool]) -> Snapshot:
         servers = [each for each in registered if each.provider == MCP]
         connectable = {each.name: each for each in registered if each.per_user}
@@ -89,6 +97,7 @@ class Directory:
             ToolIndex([each for each in registered if each.provider != MCP]),
             [server for server in servers if not server.per_user],
             connectable,
+            {key: each for each in (*connectable.values(), *registered) for key in (each.name, each.id)},
         )
 
 

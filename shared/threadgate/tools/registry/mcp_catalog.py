@@ -62,20 +62,12 @@ class McpCatalog:
         entry = {"vendor": name, **entry, "catalog_slug": SLUG + name}
         try:
             config = ServerConfig(entry, name)
+            server_id = f"{SERVER_PREFIX}_{sha256(config.catalog_slug.encode()).hexdigest()[:32]}"
+            server = config.applied_to(Tool(server_id, name, "", MCP, {}, entry, auth_mode="per_user"))
         except InvalidRequest as error:
             raise Unavailable(f"{CATALOG}: {error.message}") from None
         for unused in config.unused():
             raise Unavailable(f"{CATALOG}: {unused}")
-        server = Tool(
-            id=f"{SERVER_PREFIX}_{sha256(config.catalog_slug.encode()).hexdigest()[:32]}",
-            name=name,
-            description=config.description,
-            provider=MCP,
-            input_schema={},
-            config=entry,
-            rate_limit_per_minute=config.rate_limit_per_minute,
-            auth_mode="per_user",
-        )
         return Connector(server, config, config.connectable and (name in self._open or self._open == ["*"]))
 
 

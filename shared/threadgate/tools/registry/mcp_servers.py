@@ -105,6 +105,10 @@ class Servers:
                     self._services.guard, config.url, config.tenant_headers(), config.secrets
                 )
                 _check_gated(tools, config, server.name)
+                warnings += [
+                    f"trusted_output has '{name[:128]}', which the server lacks. Check its spelling."
+                    for name in unlisted(config.trusted_names, tools, server.name)
+                ]
                 warnings += [*skipped, *await uncovered(tools, config.locks)]
                 writes.append(await self._store.listings.writing(server.id, tools))
         except ToolError as error:
@@ -112,12 +116,10 @@ class Servers:
         cached = {"tools_cached": len(tools or ()), "tools_cache_at": None if tools is None else now_ms()}
         server = replace(
             server,
-            description=config.description,
             config={**config.public(), **cached},
             sealed=await self._store.vault.seal(server.id, jsonio.dump_bytes(raw)),
-            rate_limit_per_minute=config.rate_limit_per_minute,
         )
-        return server, writes, warnings
+        return config.applied_to(server), writes, warnings
 
     async def _with_sign_in(self, raw: JsonObject, config: ServerConfig) -> JsonObject:
         """The config, with a way for users to connect: if none is named, OAuth or else a token."""

@@ -1,6 +1,6 @@
 """Registering tools, changing them, and choosing those of a turn."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -8,12 +8,13 @@ from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import Conflict, InvalidRequest, NotFound
 from threadgate.domain.ids import new_sorted_id, now_ms
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.tools import MCP, WEBHOOK, AuthMode, Tool
+from threadgate.domain.tools import MCP, WEBHOOK, Approver, AuthMode, Gate, RateScope, Tool
 from threadgate.storage.records.tools.tools import MAX_TOOL_BYTES
 from threadgate.storage.store import Store
 from threadgate.templating.redaction import REDACTED
 from threadgate.tools.calling.action import Action
 from threadgate.tools.calling.services import Services
+from threadgate.tools.config.common import check_limits
 from threadgate.tools.config.stringified import object_field
 from threadgate.tools.inputs.checks import checked, coverage
 from threadgate.tools.kinds.builtins import BUILTINS
@@ -51,8 +52,11 @@ class Registry:
         input_schema: JsonObject | None,
         config: JsonObject,
         rate_limit_per_minute: int | None,
-        requires_approval: bool,
-        auth_mode: AuthMode = "tenant",
+        requires_approval: Gate,
+        auth_mode: AuthMode,
+        approver: Approver,
+        trusted_output: bool,
+        rate_limit_scope: RateScope,
     ) -> Saved:
         if provider not in KINDS:
             raise InvalidRequest(f"provider: '{provider}' is not known. Use one of: {', '.join(KINDS)}.")
@@ -75,7 +79,11 @@ class Registry:
             created_at=now,
             updated_at=now,
             auth_mode=auth_mode,
+            approver=approver,
+            trusted_output=trusted_output,
+            rate_limit_scope=rate_limit_scope,
         )
+        check_limits(draft)
         saver = Saver(self._store, self._configure, dry_run)
         return await (saver.replace(replacing, draft, config) if replacing else saver.add(draft, config))
 
@@ -108,17 +116,6 @@ class Registry:
         if tool.per_user:
             await self._store.connections.delete_all(tool.id)
         await self._store.tools.delete(tool, self._store.listings.removal(tool.id))
-
-    async def choose(self, tool_ids: Sequence[str]) -> Sequence[Tool]:
-        tool_ids = list(dict.fromkeys(tool_ids))
-        tools = await self._store.tools.get_many(tool_ids)
-        found = {tool.id for tool in tools}
-        for tool_id in tool_ids:
-            if tool_id not in found:
-                raise InvalidRequest(
-                    f"tools: '{tool_id}' is not a registered tool. Pass the ids that POST /v1/tools returned."
-                )
-        return tools
 
     async def names(self) -> set[str]:
         """Of every tool that a model may be offered."""

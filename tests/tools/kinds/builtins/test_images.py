@@ -10,7 +10,7 @@ from tests.support.stub import json_answer
 from tests.support.tools.builtins import SECRET
 from threadgate.domain.errors import Unavailable
 from threadgate.storage.records.tools.results import Keeping
-from threadgate.storage.sweeper import sweep
+from threadgate.storage.sweeping.sweeper import sweep
 
 PNG = b"\x89PNG\r\n\x1a\n" + random.Random(0).randbytes(600_000)
 

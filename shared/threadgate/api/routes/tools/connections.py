@@ -16,6 +16,7 @@ from threadgate.domain.tools import Tool
 from threadgate.storage.records.tools.connections import Connection
 from threadgate.storage.table.paging import Page
 from threadgate.tools.discovery.reach import Reach, disconnect
+from threadgate.tools.registry.choice import Only, choose
 
 
 class Whose(Query):
@@ -82,17 +83,25 @@ async def _reach(caller: Caller, end_user_id: str | None, metadata: JsonObject) 
         raise Forbidden("This route needs an admin key, or a key that is bound to an end user.")
     elif end_user_id is None:
         raise InvalidRequest("end_user_id: is required.")
-    return await Reach.of(caller.gateway.registry.directory, end_user or EndUser(end_user_id, metadata))
+    directory, user = caller.gateway.registry.directory, end_user or EndUser(end_user_id, metadata)
+    return await Reach.of(directory, user, await _of_its_agents(caller))
+
+
+async def _of_its_agents(caller: Caller) -> Only | None:
+    """A restricted caller may connect only what its agents can use."""
+    if caller.key.agents is None:
+        return None
+    settings = [agent.settings for agent in await caller.store.agents.get_many(caller.key.agents)]
+    if any(each.get("tools_mode") == "dynamic" for each in settings):
+        return None
+    names = [name for each in settings for name in each.get("tools", ())]
+    return (await choose(caller.gateway.registry.directory, names)).personal
 
 
 async def _all(reach: Reach) -> list[tuple[Tool, Connection | None]]:
-    """With the connections to connectors that have since been closed, so that those can be deleted too."""
+    """With the connections to connectors that are now out of reach, so that those can be deleted too."""
     directory, open_ids = reach.directory, {tool.id for tool in reach.connectable.values()}
-    closed = {
-        each.server.id: each.server
-        for each in directory.catalog.connectors.values()
-        if each.server.id not in open_ids
-    }
+    closed = {each.id: each for each in await directory.per_user() if each.id not in open_ids}
     left = await directory.store.connections.of_user(reach.end_user.id or "", [*closed])
     return [
         *((tool, reach.connections.get(tool.id)) for tool in reach.connectable.values()),

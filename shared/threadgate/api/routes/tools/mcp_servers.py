@@ -11,6 +11,7 @@ from threadgate.api.requests import unknown
 from threadgate.api.requests.fields import Body, PageQuery, ToolName, Unchecked, also
 from threadgate.api.responses import Created, Json, list_response
 from threadgate.domain import heavy
+from threadgate.domain.errors import Forbidden
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.tools import AuthMode, Tool
 from threadgate.storage.table.paging import Page
@@ -26,7 +27,10 @@ _SETTINGS = {
     "auth_headers": ("object", "Sent with every request, and never shown."),
     "config": ("object", "What the connector's `config_schema` asks for."),
     "lock_input_fields": ("array object", "The inputs that the thread fills in."),
-    "requires_approval": ("boolean array", "For all of its tools, or those named."),
+    "requires_approval": ("boolean string array object", "For all of its tools, or those named."),
+    "approver": ("string", "`anyone` or `operator`."),
+    "trusted_output": ("boolean array", "For all of its tools, or those named."),
+    "rate_limit_scope": ("string", "`tool` or `end_user`."),
     "timeout_ms": ("integer", "For a whole call."),
     "response_max_bytes": ("integer", "Where a result is cut."),
     "rate_limit_per_minute": ("integer", "For all of its tools together."),
@@ -93,6 +97,10 @@ async def delete_mcp_server(caller: Caller) -> Json[Deleted]:
 
 async def list_mcp_catalog(caller: Caller) -> Json[Listed[replies.Connector]]:
     """List the catalog's connectors."""
+    if caller.key.agents is not None:
+        raise Forbidden(
+            "This route is not for a restricted caller. GET /v1/connections lists its connectors."
+        )
     connectors = caller.gateway.registry.mcp_catalog.connectors
     return list_response(Page([*connectors.values()], None), _show_connector)
 
@@ -115,7 +123,8 @@ async def _show_whole(caller: Caller, server: Tool) -> replies.WholeServer:
 
 
 def _show_tool(tool: Tool) -> replies.ServerTool:
-    return cast(replies.ServerTool, {**model_view(tool), "requires_approval": tool.requires_approval})
+    own = {"requires_approval": tool.requires_approval, "trusted_output": tool.trusted_output}
+    return cast(replies.ServerTool, {**model_view(tool), **own})
 
 
 def _show(server: Tool) -> replies.Server:
@@ -126,7 +135,10 @@ def _show(server: Tool) -> replies.Server:
         "description": server.description,
         "auth_mode": server.auth_mode,
         **cast(replies.ServerSettings, {k: v for k, v in server.config.items() if k != SETTINGS_REVISION}),
+        "approver": server.approver,
+        "trusted_output": server.config.get("trusted_output", False),
         "rate_limit_per_minute": server.rate_limit_per_minute,
+        "rate_limit_scope": server.rate_limit_scope,
         "created_at": server.created_at,
         "updated_at": server.updated_at,
     }

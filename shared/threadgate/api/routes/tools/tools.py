@@ -3,18 +3,32 @@
 from collections.abc import Sequence
 from typing import Annotated, cast
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictBool,
+)
 
 from threadgate.api.endpoint import Caller, NoBody, route
 from threadgate.api.replies import tools as replies
 from threadgate.api.replies.common import Deleted, Listed
 from threadgate.api.requests import unknown
-from threadgate.api.requests.fields import Body, Count, EndUserId, PageQuery, ToolName, Unchecked, also
+from threadgate.api.requests.fields import (
+    Body,
+    Count,
+    EndUserId,
+    PageQuery,
+    ToolName,
+    Unchecked,
+    also,
+    said_as,
+)
 from threadgate.api.responses import Created, Json, list_response
 from threadgate.domain.errors import InvalidRequest, ToolError
 from threadgate.domain.identity import EndUser
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.tools import MCP, WEBHOOK, AuthMode, Tool
+from threadgate.domain.tools import MCP, WEBHOOK, Approver, AuthMode, Gate, RateScope, Tool
 from threadgate.tools.calling.action import Context
 from threadgate.tools.calling.approval import Approval
 from threadgate.tools.discovery.reach import Reach
@@ -49,7 +63,12 @@ class NewTool(Body):
     description: str = Field("", description="For the model.")
     input_schema: JsonObject | None = Field(None, description="A JSON Schema of type object.")
     rate_limit_per_minute: Annotated[Count, Field(le=10**9)] | None = None
-    requires_approval: bool = Field(False, description="Each call waits for a person.")
+    rate_limit_scope: RateScope = Field("tool", description="One count for all calls, or one for each user.")
+    requires_approval: Annotated[Gate, said_as('must be true, false or "after_untrusted"')] = Field(
+        False, description="Each call waits for a person, or each once the thread has untrusted content."
+    )
+    approver: Approver = Field("anyone", description="With `operator`, no bound key or token may decide.")
+    trusted_output: StrictBool = Field(False, description="No third party can write what it returns.")
     auth_mode: AuthMode = Field("tenant", description="Whose credential a call carries.")
 
     def kind_and_config(self) -> tuple[str, JsonObject]:
@@ -136,6 +155,9 @@ async def _save(caller: Caller[NewTool, SaveQuery], replacing: str | None) -> re
         rate_limit_per_minute=body.rate_limit_per_minute,
         requires_approval=body.requires_approval,
         auth_mode=body.auth_mode,
+        approver=body.approver,
+        trusted_output=body.trusted_output,
+        rate_limit_scope=body.rate_limit_scope,
     )
     shown = _show_saved(saved, warnings)
     if replacing:
@@ -243,7 +265,10 @@ def _show(tool: Tool) -> replies.Tool:
         "config": tool.config,
         "has_secrets": tool.sealed is not None,
         "rate_limit_per_minute": tool.rate_limit_per_minute,
+        "rate_limit_scope": tool.rate_limit_scope,
         "requires_approval": tool.requires_approval,
+        "approver": tool.approver,
+        "trusted_output": tool.trusted_output,
         "auth_mode": tool.auth_mode,
         "created_at": tool.created_at,
         "updated_at": tool.updated_at,

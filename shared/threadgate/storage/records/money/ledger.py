@@ -1,4 +1,4 @@
-"""What each model call cost: an event, and running totals by day and by key.
+"""What each model call cost: an event, and running totals by day, by key and by end user.
 
 No item is shared by all turns. Each process adds to totals of its own slot, and a report sums the slots.
 """
@@ -7,11 +7,12 @@ import asyncio
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import asdict
 
-from threadgate.domain.identity import ApiKey
+from threadgate.domain.identity import ApiKey, user_digest
 from threadgate.domain.ids import created_ms, first_id_at, new_sorted_id
 from threadgate.domain.messages import Usage
 from threadgate.storage.retry import persist
@@ -30,6 +31,8 @@ from threadgate.storage.table.shards import SHARDS, first_ranked, in_every_shard
 
 DAY_MS = 86_400_000
 COUNTS = ("cost_micros", "request_count", *Usage.__match_args__)
+END_OF_TIME = 10**13
+MAX_USER_DAYS = 100_000
 
 _SLOTS = 256
 
@@ -41,6 +44,8 @@ class Charge(Struct, frozen=True):
     cost_micros: int
     thread_id: str
     request_id: str
+    agent: str | None = None
+    end_user_id: str | None = None
     id: str = field(default_factory=lambda: new_sorted_id("use"))
 
 
@@ -65,6 +70,8 @@ class Ledger:
             "key_id": charge.key.id,
             "key_name": charge.key.name,
             "model_slug": charge.model,
+            "agent": charge.agent,
+            "end_user_id": charge.end_user_id,
             "cost_micros": charge.cost_micros,
             "request_count": 1,
             **asdict(charge.usage),
@@ -77,9 +84,16 @@ class Ledger:
         day, key_id, model = event["created_at"] // DAY_MS, event["key_id"], event["model_slug"]
         names = {name: event[name] for name in ("key_id", "key_name", "model_slug")}
         counts = {name: event[name] for name in COUNTS}
-        daily = Key(self._name("days", self._shard), f"{day:06d}#{key_id}#{self._slot}#{model}")
+        agent, user, dated = event.get("agent"), event.get("end_user_id"), {"created_at": day * DAY_MS}
+        slot = f"{self._slot}/{agent}" if agent else self._slot
+        daily = Key(self._name("days", self._shard), f"{day:06d}#{key_id}#{slot}#{model}")
         ever = Key(self._name("totals", key_id, self._shard), f"{self._slot}#{model}")
-        return [Update(daily, {**names, "created_at": day * DAY_MS}, counts), Update(ever, names, counts)]
+        updates = [Update(daily, {**names, **dated, "agent": agent}, counts), Update(ever, names, counts)]
+        if user:
+            digest = user_digest(user)
+            own = Key(self._name("user-days", digest[0]), f"{day:06d}#{digest}")
+            updates.append(Update(own, {**dated, "end_user_id": user}, counts))
+        return updates
 
     async def record(self, writes: Sequence[Write]) -> None:
         """Make a charge that could not go in with its row, unless it did after all."""
@@ -88,8 +102,7 @@ class Ledger:
 
     async def between(self, from_ms: int, to_ms: int) -> list[Item]:
         """Entries that add up to the period, both ends included: days where they are whole, else events."""
-        first_day = -(-from_ms // DAY_MS)
-        end_day = (to_ms + 1) // DAY_MS
+        first_day, end_day = _whole_days(from_ms, to_ms)
         if first_day >= end_day:
             spans = [_events(from_ms, to_ms + 1)]
         else:
@@ -101,6 +114,19 @@ class Ledger:
         return await self._all(
             [Range(self._name(kind), low, high) for kind, low, high in spans if low < high]
         )
+
+    async def of_users(self, from_ms: int, to_ms: int) -> list[Item] | None:
+        """Each end user's total for each of the period's whole days, or None if those are too many."""
+        first_day, end_day = _whole_days(from_ms, to_ms)
+        spans = in_every_shard(Range(self._name("user-days"), f"{first_day:06d}", f"{end_day:06d}"))
+        most = MAX_USER_DAYS // len(SHARDS)
+        found = await asyncio.gather(*(self._table.first(span, most + 1) for span in spans))
+        return None if any(len(items) > most for items in found) else [*chain(*found)]
+
+    async def spent(self, key_id: str, since_ms: int) -> int:
+        """Since the start of a day."""
+        entries = await (self.between(since_ms, END_OF_TIME) if since_ms else self.totals(key_id))
+        return sum(entry["cost_micros"] for entry in entries if entry["key_id"] == key_id)
 
     async def totals(self, key_id: str) -> list[Item]:
         """Entries that add up to all that the key has ever used."""
@@ -120,6 +146,11 @@ class Ledger:
 
     def _name(self, *parts: object) -> str:
         return "#".join(map(str, [self._account, *parts]))
+
+
+def _whole_days(from_ms: int, to_ms: int) -> tuple[int, int]:
+    """The first, and the one after the last."""
+    return -(-from_ms // DAY_MS), (to_ms + 1) // DAY_MS
 
 
 def _events(from_ms: int, before_ms: int) -> tuple[str, str, str]:

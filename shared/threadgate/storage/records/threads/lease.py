@@ -12,6 +12,7 @@ from functools import partial
 from threadgate.domain.errors import Cancelled, Conflict, ThreadgateError, Unavailable
 from threadgate.domain.ids import new_id, now_ms
 from threadgate.domain.messages import Row, Thread
+from threadgate.storage.records.threads.marking import Marking
 from threadgate.storage.records.threads.rows import Rows
 from threadgate.storage.records.threads.threads import LIVE, activity, no_such_thread, read_thread, thread_key
 from threadgate.storage.retry import persist
@@ -49,6 +50,7 @@ class Lease:
         self._held = self._has_added = self._is_followed = False
         self.marks: Item = {}
         """What the thread's item says of the holder from the start."""
+        self.marking = Marking()
 
     async def acquire(self) -> Thread:
         """Take the lease, and return the thread as it now is."""
@@ -66,7 +68,8 @@ class Lease:
                 raise no_such_thread() from None
             raise Conflict("A turn is already running on this thread. Wait for it, or cancel it.") from None
         self._held = True
-        return read_thread(item)
+        self.marking.begin(thread := read_thread(item))
+        return thread
 
     async def keep(self, on_followed: Callable[[], None]) -> ThreadgateError:
         """Renew the lease until there is a reason to stop, and return that reason."""
@@ -110,6 +113,7 @@ class Lease:
             changes = {"lease_until": _until(), "client_calls": client_calls}
             if standing is not None:  # a turn that has none cannot be rejoined
                 changes["standing"] = standing
+        changes |= self.marking.attributes(rows[-1].seq if rows else None)
         for write in others:
             if isinstance(write, Update) and write.key == self._key:
                 changes |= write.set

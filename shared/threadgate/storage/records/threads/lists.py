@@ -8,10 +8,9 @@ own items decide what is shown.
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from hashlib import sha256
 from typing import TypeAlias
 
-from threadgate.domain.identity import ApiKey
+from threadgate.domain.identity import ApiKey, user_digest
 from threadgate.storage.table.interface import Item, Key, Range, Table, Update
 from threadgate.storage.table.paging import before
 from threadgate.storage.table.shards import first_ranked, in_every_shard
@@ -133,7 +132,7 @@ class Lists:
 
     def _makers(self, end_user_id: str) -> str:
         """Hashed, since it outlives the user's threads."""
-        return f"{self._account}#makers#{sha256(end_user_id.encode()).hexdigest()}"
+        return f"{self._account}#makers#{user_digest(end_user_id)}"
 
 
 def _sees_only_its_own(key: ApiKey) -> bool:

@@ -16,7 +16,7 @@ from threadgate.storage.records.threads.belongings import refs_in
 from threadgate.storage.records.threads.gaps import StoredGaps
 from threadgate.storage.records.threads.shapes import shape_of
 from threadgate.storage.records.threads.threads import no_such_thread, thread_key
-from threadgate.storage.table.interface import NEWEST_FORMAT, Item, Key, Put, Range, Table
+from threadgate.storage.table.interface import FORMAT_2, Item, Key, Put, Range, Table
 
 MAX_SEQ = 10**10 - 1
 
@@ -125,13 +125,15 @@ class Rows:
             "learned": row.learned,
             "replaces": row.replaces,
             "undone": row.undone,
+            "agent": row.agent and row.agent[0],
+            "agent_version": row.agent and row.agent[1],
             "lease_id": lease_id,
             **await pack(self._blobs, blob_folder(self._account, thread_id), row.content),
         }
         if row.kind == "results" and "blob" in item:  # so that a fork need not read it
             item["refs"] = await heavy.run(_refs, row) or None
         if row.replaces:  # a release that knows no edits must not show a model the rows before this one
-            item["v"] = NEWEST_FORMAT
+            item["v"] = FORMAT_2
         return Put(self._key(thread_id, row.seq), item)
 
     def _key(self, thread_id: str, seq: int) -> Key:
@@ -228,6 +230,7 @@ def _row(item: Item, content: Content, made: type[Row] = Row) -> Row:
         learned=item.get("learned"),
         replaces=item.get("replaces"),
         undone=item.get("undone"),
+        agent=(item["agent"], item["agent_version"]) if "agent" in item else None,
     )
 
 

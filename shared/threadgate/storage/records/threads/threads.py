@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -13,6 +14,7 @@ from threadgate.domain.ids import new_sorted_id, now_ms
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Thread
 from threadgate.storage.records.threads.lists import Lists
+from threadgate.storage.records.threads.marking import read_mark
 from threadgate.storage.table.interface import (
     EXISTS,
     ConditionFailed,
@@ -54,20 +56,30 @@ def dump_metadata(metadata: JsonObject) -> str:
     return data.decode()
 
 
+def _dump_names(names: Sequence[str]) -> str | None:
+    return jsonio.dumps(names) if names else None
+
+
 class Threads:
     def __init__(self, table: Table, account: str) -> None:
         self._table = table
         self._account = account
         self.lists = Lists(table, account)
 
-    def new(self, key: ApiKey, end_user: EndUser, title: str | None) -> Item:
-        """The item of a thread that is not stored yet."""
+    def new(self, key: ApiKey, end_user: EndUser, title: str | None, claimed: Sequence[str] = ()) -> Item:
+        """The item of a thread that is not stored yet. A bound key's is for that key's user."""
         thread_id = str(uuid.uuid4())
+        if key.end_user is not None:
+            end_user = (
+                EndUser(key.end_user.id).overlaid(key.overlay(())) if key.agents is not None else key.end_user
+            )
+            claimed = [*end_user.metadata]
         item = {
             "id": thread_id,
             "key_id": key.id,
             "end_user_id": end_user.id,
             "metadata": dump_metadata(end_user.metadata),
+            "claimed": _dump_names(claimed),
             "title": title,
             "preview_seq": 0,
             "last_seq": 0,
@@ -104,12 +116,13 @@ class Threads:
             item = await self._item(thread_id)
             thread = reachable(item, key)
             assert item is not None
+            claimed = _dump_names([name for name in thread.claimed if name not in metadata])
             merged = {**thread.end_user.metadata, **metadata}
             # The text as it was stored, since another version may spell the same JSON another way.
             unchanged = Is("metadata", "=", item["metadata"])
             update = Update(
                 thread_key(self._account, thread_id),
-                set={"metadata": dump_metadata(merged), **others},
+                set={"metadata": dump_metadata(merged), "claimed": claimed, **others},
                 when=[*LIVE, unchanged],
             )
             with suppress(ConditionFailed):
@@ -117,18 +130,22 @@ class Threads:
                 return replace(thread, end_user=EndUser(thread.end_user.id, merged), **others)
         raise Conflict("The thread's metadata is being changed by other requests. Try again.")
 
-    async def delete(self, thread: Thread) -> None:
+    async def delete(self, thread: Thread, *, is_erased: bool = False) -> None:
         """Hide the thread, take its lease from any running turn, and queue it for the sweeper."""
-        changes = {
+        changes = self.deletion(is_erased=is_erased)
+        with suppress(ConditionFailed):
+            await self._table.write(Update(thread_key(self._account, thread.id), set=changes, when=LIVE))
+
+    def deletion(self, *, is_erased: bool) -> Item:
+        """An erased thread has a queue of its own, which waits for no retention."""
+        return {
             "deleted_at": now_ms(),
             "lease_id": None,
-            "by_account": f"{self._account}#deleted",
+            "by_account": f"{self._account}#{'erased' if is_erased else 'deleted'}",
             "by_key": None,
             "by_user": None,
             "rank": new_sorted_id("at"),
         }
-        with suppress(ConditionFailed):
-            await self._table.write(Update(thread_key(self._account, thread.id), set=changes, when=LIVE))
 
     async def _item(self, thread_id: str) -> Item | None:
         place = self.place_of(thread_id)
@@ -161,4 +178,7 @@ def read_thread(item: Item) -> Thread:
         parent=(item["parent_id"], item["parent_seq"]) if "parent_id" in item else None,
         gaps=item.get("gaps") or "",
         older_gaps=item.get("older_gaps") or 0,
+        untrusted=read_mark(item),
+        claimed=jsonio.loads(item["claimed"]) if item.get("claimed") else (),
+        judged_seq=item.get("judged_seq", 0),
     )

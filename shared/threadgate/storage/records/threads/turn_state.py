@@ -8,7 +8,7 @@ from contextlib import suppress
 from msgspec import Struct
 
 from threadgate.domain.errors import Conflict
-from threadgate.domain.ids import new_id
+from threadgate.domain.ids import new_id, new_sorted_id
 from threadgate.domain.jsonio import JsonObject
 from threadgate.storage.blobs.documents import pack, unpack
 from threadgate.storage.blobs.interface import Blobs, Lost
@@ -21,13 +21,13 @@ from threadgate.storage.records.threads.threads import LIVE, thread_key
 from threadgate.storage.retry import persist
 from threadgate.storage.table.interface import (
     MISSING,
-    NEWEST_FORMAT,
     ConditionFailed,
     Delete,
     Either,
     Is,
     Key,
     Put,
+    Range,
     Table,
     Update,
 )
@@ -44,10 +44,15 @@ def client_calls(seq: int, call_ids: Sequence[str]) -> str | None:
 def waiting_calls(pause: JsonObject | None, *, for_client: bool) -> list[JsonObject]:
     """The calls that wait for a client tool's result, or else those that wait for approval."""
     return [
-        {name: call[name] for name in ("tool_use_id", "name", "input")}
+        {name: value for name, value in call.items() if name != "client"}
         for call in (pause["waiting"] if pause else ())
         if call.get("client", False) == for_client
     ]
+
+
+def waiting_turns(account: str) -> Range:
+    """The pauses that wait for an approval."""
+    return Range(f"{account}#waiting", index="by_account")
 
 
 def key_digest(idempotency_key: str) -> str:
@@ -99,10 +104,11 @@ class TurnState:
         except Lost:
             return {"seq": 0, "iteration": 0, "waiting": [], "results": {}}
 
-    async def put_pause(self, pause: JsonObject, *, is_new: bool) -> Put:
-        """`is_new` says that the first release would misread it: a client's call, say, as an approval."""
+    async def put_pause(self, pause: JsonObject, version: int) -> Put:
+        """`version` is the first format that reads it rightly: 1 takes a client's call for an approval."""
         item = await persist(lambda: pack(self._blobs, self._folder, pause))
-        return Put(self._pause, {**item, "v": NEWEST_FORMAT} if is_new else item)
+        listed = waiting_turns(self._account).partition if waiting_calls(pause, for_client=False) else None
+        return Put(self._pause, {**item, "v": version, "by_account": listed, "rank": new_sorted_id("at")})
 
     def end_pause(self) -> Delete:
         return Delete(self._pause)

@@ -27,11 +27,12 @@ class Files:
     def __init__(self, results: Results) -> None:
         self._results = results
 
-    async def put(self, data: bytes, seconds: int) -> File:
+    async def put(self, data: bytes, seconds: int, end_user_id: str | None = None) -> File:
         """Raises ValueError unless the bytes are of a format that cannot hold a script."""
         for content_type, signature in _SIGNATURES.items():
             if re.match(signature, data):
-                kept = await self._results.put(data, content_type, _HOME, Keeping(seconds, "none", False))
+                how = Keeping(seconds, "none", False, end_user_id=end_user_id)
+                kept = await self._results.put(data, content_type, _HOME, how)
                 return File("file_" + kept.ref.removeprefix("res_"), content_type, kept.expires)
         raise ValueError("not a PNG, JPEG or WebP image")
 

@@ -20,6 +20,7 @@ from threadgate.storage.table.interface import (
     Item,
     Key,
     Put,
+    Range,
     Table,
     Update,
 )
@@ -57,6 +58,12 @@ class ConnectLinks:
         item = await self._table.get(self._key(_id_of(token)))
         link = Link(**jsonio.loads(item["link"])) if item else None
         return link if link and link.expires_at > now_ms() else None
+
+    async def delete_of(self, end_user_id: str) -> None:
+        items = [item async for item in self._table.query(Range(self._key("").pk), 1000)]
+        for item in items:
+            if jsonio.loads(item["link"])["end_user_id"] == end_user_id:
+                await self._table.write(Delete(self._key(item["sk"])))
 
     def using(self, link: Link) -> Delete:
         return Delete(self._key(link.id), when=[EXISTS])

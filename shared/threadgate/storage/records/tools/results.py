@@ -12,8 +12,8 @@ from hashlib import sha256
 from msgspec import Struct
 
 from threadgate.domain.errors import NotFound
-from threadgate.domain.identity import ApiKey
-from threadgate.domain.ids import is_id, new_id
+from threadgate.domain.identity import ApiKey, user_digest
+from threadgate.domain.ids import is_id, new_id, now_ms
 from threadgate.storage.blobs.documents import damaged, report
 from threadgate.storage.blobs.interface import Blobs, Lost
 from threadgate.storage.records.threads.belongings import Belongings
@@ -31,6 +31,9 @@ class Keeping(Struct, frozen=True):
     """`gzip` or `none`."""
     shared: bool
     """Whether the model may read it in the other threads that the same key made for the same end user."""
+    trusted: bool = False
+    """Whether its tool has `trusted_output`."""
+    end_user_id: str | None = None
 
 
 class StoredResult(Struct, frozen=True):
@@ -41,6 +44,7 @@ class StoredResult(Struct, frozen=True):
     compression: str
     expires: int
     blob: str
+    trusted: bool
 
 
 class Results:
@@ -60,6 +64,10 @@ class Results:
             "ref": new_id("res"),
             "thread_id": thread_id,
             "shared": how.shared,
+            "trusted": how.trusted or None,
+            # So that erasure finds one that no thread holds, such as an image.
+            "user": how.end_user_id and user_digest(how.end_user_id),
+            "created_at": now_ms(),
             "content_type": content_type,
             "bytes": len(body),
             "sha256": digest,
@@ -140,4 +148,5 @@ def read_result(item: Item) -> StoredResult:
         compression=item["compression"],
         expires=item["expires"],
         blob=item["blob"],
+        trusted=item.get("trusted") or False,
     )

@@ -7,10 +7,12 @@ from contextlib import suppress
 
 from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import Conflict, InvalidRequest, NotFound
+from threadgate.domain.identity import user_digest
 from threadgate.domain.ids import is_id, new_id
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.tools import MCP, Tool
 from threadgate.storage.table.interface import (
+    FORMAT_3,
     MISSING,
     ConditionFailed,
     Delete,
@@ -123,9 +125,10 @@ class Tools:
             raise DoesNotOpen(f"'{tool.name}'", remedy) from None
         return config
 
-    async def admit(self, tool_id: str, per_minute: int) -> bool:
-        """Count one call in the tool's minute, which starts with a call; False if the minute is full."""
-        key = Key(f"{self._account}#rate#{tool_id}", "minute")
+    async def admit(self, tool_id: str, per_minute: int, end_user_id: str | None = None) -> bool:
+        """Count a call in the tool's minute or a user's, which starts with a call; False if it is full."""
+        whose = "" if end_user_id is None else f"#{user_digest(end_user_id)}"
+        key = Key(f"{self._account}#rate#{tool_id}{whose}", "minute")
         count = Update(key, add={"calls": 1}, when=[Is("calls", "<", per_minute)])
         start = Put(key, {"calls": 1, "expires": math.ceil(time.time()) + 60}, when=[MISSING])
         # The second count is for a call that lost the race to start the minute.
@@ -164,7 +167,12 @@ def _write(tool: Tool) -> Item:
         "revision": tool.revision,
         "makes_references": tool.makes_references or None,
         "auth_mode": tool.auth_mode,
+        "trusted_output": tool.trusted_output or None,
     }
+    gates = (tool.requires_approval, tool.config.get("requires_approval") if tool.provider == MCP else None)
+    is_new = any(isinstance(gate, str | dict) for gate in gates)
+    if is_new or tool.approver != "anyone" or tool.rate_limit_scope != "tool":
+        item |= {"v": FORMAT_3, "approver": tool.approver, "rate_limit_scope": tool.rate_limit_scope}
     if size_of(item) + len(tool.sealed or b"") > MAX_TOOL_BYTES:
         raise InvalidRequest(
             f"The tool is over {MAX_TOOL_BYTES // 1024} KiB (a config with secrets counts twice). "
@@ -193,4 +201,7 @@ def _read(item: Item) -> Tool:
         revision=item["revision"],
         makes_references=item.get("makes_references", False),
         auth_mode=item.get("auth_mode", "tenant"),
+        approver=item.get("approver", "anyone"),
+        trusted_output=item.get("trusted_output", False),
+        rate_limit_scope=item.get("rate_limit_scope", "tool"),
     )

@@ -4,6 +4,8 @@ import re
 from itertools import islice
 from typing import Any
 
+from msgspec.structs import replace
+
 from threadgate.domain import jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
 from threadgate.domain.jsonio import JsonObject
@@ -34,7 +36,8 @@ async def store_result(spec: ResultSpec, body: ReplyBody, media_type: str, call:
                 "The tool got its reply, but could not extract a value from it.",
             ) from None
     content_type = JSON if body.is_json else _text_type(call.redactor.text(media_type))
-    stored = await call.services.store.results.put(data, content_type, call.context.thread_id, spec.keeping)
+    how = replace(spec.keeping, trusted=call.tool.trusted_output, end_user_id=call.context.end_user.id)
+    stored = await call.services.store.results.put(data, content_type, call.context.thread_id, how)
     return {
         "kind": "result_ref",
         "ref": stored.ref,

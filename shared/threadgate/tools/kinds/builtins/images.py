@@ -38,7 +38,9 @@ async def _generate(call: Call, settings: JsonObject) -> JsonObject:
     encoded = (await _GENERATE(call, settings))["image"]
     try:
         image = await asyncio.to_thread(b64decode, encoded)
-        file = await call.services.store.files.put(image, settings["link_ttl_seconds"])
+        file = await call.services.store.files.put(
+            image, settings["link_ttl_seconds"], call.context.end_user.id
+        )
     except (ValueError, TypeError):
         raise ToolError(
             ToolErrorCode.INVALID_RESPONSE_TYPE,

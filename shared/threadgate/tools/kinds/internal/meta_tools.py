@@ -8,7 +8,8 @@ MAX_CALLS = 20
 
 def _declare(name: str, description: str, required: list[str], **properties: JsonObject) -> Tool:
     schema = {"type": "object", "properties": properties, **({"required": required} if required else {})}
-    return Tool(name, name, description, "threadgate/meta", schema)
+    # Whatever they pass on from another tool is judged as that tool's.
+    return Tool(name, name, description, "threadgate/meta", schema, trusted_output=True)
 
 
 _NAME = {"type": "string", "maxLength": 256}

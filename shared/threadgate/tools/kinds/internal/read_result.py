@@ -36,6 +36,7 @@ READ_RESULT = Tool(
         "required": ["ref"],
         "additionalProperties": False,
     },
+    trusted_output=True,  # each result is judged as it is read
 )
 
 
@@ -61,6 +62,8 @@ class ResultReader(InternalAction):
                 body = await results.body(stored)
             except NotFound as error:
                 raise ToolError(ToolErrorCode.NOT_FOUND, error.message) from None
+            if not stored.trusted:
+                call.context.on_untrusted(READ_RESULT.name)
             is_json = stored.content_type == JSON
             if path in ("", "$"):
                 text = body.decode()

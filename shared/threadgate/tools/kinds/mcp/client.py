@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -78,7 +79,7 @@ def unlisted(gated: Sequence[str], listed: Sequence[JsonObject], server_name: st
 def safely_gated(server: Tool, listed: Sequence[JsonObject]) -> Tool:
     """A gated name that is not listed may be a typo for any tool, so then all of them are gated."""
     gated = server.config.get("requires_approval")
-    if listed and isinstance(gated, list) and (missing := unlisted(gated, listed, server.name)):
+    if listed and isinstance(gated, list | dict) and (missing := unlisted([*gated], listed, server.name)):
         log.warning(
             "all of an MCP server's tools need approval, since requires_approval names one that it lacks",
             extra={"tool_id": server.id, "missing": missing},
@@ -88,15 +89,22 @@ def safely_gated(server: Tool, listed: Sequence[JsonObject]) -> Tool:
 
 
 def tool_of(server: Tool, listed: JsonObject) -> Tool:
-    name, gated = f"{server.name}/{listed['name']}", server.config.get("requires_approval")
+    name = f"{server.name}/{listed['name']}"
+
+    def setting(field: str) -> Any:
+        """It is for all of the server's tools, or else a list or a map that names some."""
+        value = server.config.get(field) or False
+        if isinstance(value, list):
+            value = dict.fromkeys(value, True)
+        return value.get(name, value.get(listed["name"], False)) if isinstance(value, dict) else value
+
     return replace(
         server,
         name=name,
         description=listed["description"],
         input_schema=listed["input_schema"],
-        requires_approval=name in gated or listed["name"] in gated
-        if isinstance(gated, list)
-        else bool(gated),
+        requires_approval=setting("requires_approval"),
+        trusted_output=setting("trusted_output"),
     )
 
 

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from msgspec.structs import replace
 
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.jsonio import JsonObject
+from threadgate.domain.tools import Approver, Gate, RateScope, Tool
 from threadgate.templating.redaction import Redactor, looks_random
 from threadgate.tools.auth.connections.methods import KeyField, OAuthSettings, checked_url, own_header
-from threadgate.tools.config.common import SHORT_SECRET, Limits, header_value, locks_of
+from threadgate.tools.config.common import SHORT_SECRET, Limits, check_limits, header_value, locks_of
 from threadgate.tools.config.fields import Fields
 from threadgate.tools.config.inline_credentials import in_url
 from threadgate.tools.config.stringified import json_field
@@ -34,6 +35,9 @@ class ServerConfig:
             self._oauth = OAuthSettings.parse(settings)
         self._keys = fields.mapping("config")
         self._gated = _gated(fields)
+        self._trusted = _flag_or_names(fields, "trusted_output", "")
+        self._approver = fields.choice("approver", get_args(Approver), "anyone")
+        self._rate_scope = fields.choice("rate_limit_scope", get_args(RateScope), "tool")
         self.limits = Limits(config, _LIMITS, fields.place(""))
         for name in (*_LIMITS, "lock_input_fields"):
             fields.get(name)
@@ -42,7 +46,7 @@ class ServerConfig:
         except InvalidRequest as error:
             raise InvalidRequest(fields.place(error.message.removeprefix("config."))) from None
         rate = fields.number("rate_limit_per_minute", 1, 10**9)
-        self.rate_limit_per_minute = None if rate is None else int(rate)
+        self._per_minute = None if rate is None else int(rate)
         self.secrets = [
             *secret_values(self._headers),
             *(key for key in self._keys.values() if isinstance(key, str)),
@@ -92,7 +96,23 @@ class ServerConfig:
 
     @property
     def gated_names(self) -> list[str]:
-        return self._gated if isinstance(self._gated, list) else []
+        return [*self._gated] if isinstance(self._gated, list | dict) else []
+
+    @property
+    def trusted_names(self) -> list[str]:
+        return self._trusted if isinstance(self._trusted, list) else []
+
+    def applied_to(self, server: Tool) -> Tool:
+        """With the settings that all of its tools share. Raises InvalidRequest."""
+        server = replace(
+            server,
+            description=self.description,
+            rate_limit_per_minute=self._per_minute,
+            rate_limit_scope=self._rate_scope,
+            approver=self._approver,
+        )
+        check_limits(server)
+        return server
 
     def public(self) -> JsonObject:
         kept = ("catalog_slug", "lock_input_fields", "requires_approval", "fields")
@@ -105,6 +125,8 @@ class ServerConfig:
             "vendor": self.vendor or None,
             **{name: self._fields.raw.get(name) for name in kept},
             "requires_approval": self._gated,
+            # Only if it is set, since a waiting approval holds to a hash of all this.
+            **({"trusted_output": self._trusted} if self._trusted else {}),
             "oauth": oauth,
             "has_auth_headers": bool(self._headers or self._keys),
             **self.limits,
@@ -123,14 +145,22 @@ def secret_values(headers: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _gated(fields: Fields) -> bool | list[str]:
+def _gated(fields: Fields) -> Gate | list[str] | dict[str, Gate]:
     value = fields.get("requires_approval")
+    if value == "after_untrusted":
+        return "after_untrusted"
+    if isinstance(value, dict) and all(gate is True or gate == "after_untrusted" for gate in value.values()):
+        return {name.strip(): gate for name, gate in value.items()}
+    others = ' Or "after_untrusted", or a map from names to that or true.'
+    return _flag_or_names(fields, "requires_approval", others)
+
+
+def _flag_or_names(fields: Fields, field: str, others: str) -> bool | list[str]:
+    value = fields.get(field)
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         return [name.strip() for name in value]
     if value is not None and not isinstance(value, bool):
-        raise fields.invalid(
-            "requires_approval", "must be true, false, or a list of the server's tool names."
-        )
+        raise fields.invalid(field, f"must be true, false, or a list of the server's tool names.{others}")
     return bool(value)
 
 

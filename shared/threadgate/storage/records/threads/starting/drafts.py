@@ -12,7 +12,8 @@ from typing import Any
 
 from threadgate.domain.errors import Unavailable
 from threadgate.domain.ids import new_sorted_id
-from threadgate.domain.messages import Row, Thread
+from threadgate.domain.messages import Row, Source, Thread
+from threadgate.storage.records.threads.marking import marked
 from threadgate.storage.records.threads.previews import preview_in
 from threadgate.storage.records.threads.rows import Rows
 from threadgate.storage.records.threads.threads import Threads, read_thread, thread_key
@@ -46,8 +47,8 @@ class Drafts:
         """Oldest first."""
 
     async def with_rows(self, thread: Item, rows: Sequence[Row]) -> Thread:
-        """`thread` is a new thread's item, and `rows` count from 1."""
-        thread = {**thread, "last_seq": len(rows), **preview_in(rows)}
+        """`thread` is a new thread's item, and `rows` are a caller's, counted from 1."""
+        thread = {**thread, "last_seq": len(rows), **preview_in(rows), **marked(Source("history", 1), 0)}
         async with self.making(thread):
             puts = [await persist(partial(self._rows.prepare, thread["id"], row, None)) for row in rows]
             await persist(lambda: self._table.put_many(puts))
@@ -57,7 +58,8 @@ class Drafts:
     async def making(self, thread: Item) -> AsyncIterator[None]:
         """The block stores what the thread begins with. If it ends well, the thread is stored."""
         key = thread_key(self._account, thread["id"])
-        mark = Put(Key(key.pk, _MARK), {"by_account": self.marks.partition, "rank": new_sorted_id("at")})
+        listed = {"by_account": self.marks.partition, "rank": new_sorted_id("at")}
+        mark = Put(Key(key.pk, _MARK), {**listed, "end_user_id": thread["end_user_id"]})
         await persist(lambda: self._table.write(mark))
         try:
             async with asyncio.timeout(_MAX_SECONDS):

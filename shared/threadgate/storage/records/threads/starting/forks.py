@@ -8,6 +8,7 @@ from threadgate.domain.messages import Thread
 from threadgate.storage.blobs.interface import Blobs, Lost
 from threadgate.storage.records.threads.belongings import Belongings, refs_in
 from threadgate.storage.records.threads.gaps import Gaps, StoredGaps
+from threadgate.storage.records.threads.marking import marked
 from threadgate.storage.records.threads.rows import Rows, blob_folder
 from threadgate.storage.records.threads.starting.drafts import Drafts, side_by_side
 from threadgate.storage.records.threads.summaries import Summaries
@@ -49,6 +50,7 @@ class Forks:
             through = through_seq
         of_gaps, puts = self._gaps.storing(fork["id"], gaps.before(through))
         fork = {**fork, **of_gaps, "last_seq": through, "parent_id": parent.id, "parent_seq": through}
+        fork |= marked(parent.untrusted, min(parent.judged_seq, through))
         summaries, fork["summary_seq"] = await self._summaries.copies(parent, through, fork["id"])
         if parent.preview_seq is None or parent.preview_seq <= through:
             fork |= {"preview": parent.preview, "preview_seq": parent.preview_seq}

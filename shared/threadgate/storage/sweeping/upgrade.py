@@ -1,6 +1,7 @@
 """Putting what the first release stored in the indexes where this one would have.
 
-Nothing waits for it: those items are read correctly as they are, only more slowly.
+Nothing waits for it: those items are read correctly as they are, only more slowly. Until then, a waiting
+approval is listed only on its own thread.
 """
 
 import asyncio
@@ -8,22 +9,26 @@ from contextlib import suppress
 
 from threadgate.domain.errors import NotFound
 from threadgate.domain.identity import ApiKey
+from threadgate.domain.ids import new_sorted_id
 from threadgate.storage.records.threads.belongings import thread_of
 from threadgate.storage.records.threads.threads import LIVE
+from threadgate.storage.records.threads.turn_state import waiting_turns
 from threadgate.storage.store import Store
-from threadgate.storage.table.interface import EXISTS, ConditionFailed, Item, Key, Update
+from threadgate.storage.table.interface import EXISTS, ConditionFailed, Item, Key, Lacks, Update
 
 _AT_ONCE = 16
 
 
 def progress_of(store: Store) -> Key:
     """Without this item, the next sweep begins again."""
-    return Key(f"{store.account}#upgrades", "indexes")
+    return Key(f"{store.account}#upgrades", "indexes-3")
 
 
 def is_outdated(store: Store, item: Item) -> bool:
     if item["sk"] == "thread":
         return store.threads.lists.is_on_shared_list(item)
+    if item["sk"] == "pause":
+        return "rank" not in item
     return "by_account" not in item and thread_of(item) is not None
 
 
@@ -51,6 +56,9 @@ async def _upgrade(store: Store, item: Item, keys: dict[str, ApiKey]) -> None:
             places = store.threads.lists.places(item["id"], key, item["end_user_id"])
             await store.threads.lists.post_signs({**item, **places})
             await store.table.write(Update(place, places, when=LIVE))
+        elif item["sk"] == "pause":
+            listed = {"by_account": waiting_turns(store.account).partition, "rank": new_sorted_id("at")}
+            await store.table.write(Update(place, listed, when=[EXISTS, Lacks("rank")]))
         elif await store.belongings.gone([thread_id := thread_of(item)]):
             await store.discard(item)
         else:

@@ -1,0 +1,1 @@
+"""Sign-in tokens: a JWT from the developer's own login stands for a bound, restricted key."""
