@@ -142,3 +142,13 @@ def test_it_works_behind_a_proxy_that_strips_a_prefix(page, visit, api, loop):
     finally:
         loop.start(stack.aclose())
     assert strays == []
+
+
+def test_a_bound_key_can_be_restricted(page, visit, api):
+    api.agent(), visit("keys"), press(page, "New key")
+    control(page, "Kind").select_option("bound")
+    enter(page, {"Name": "phone", "End user": "alice", "Agents": "support, sales"})
+    press(page, "Create key")
+    sees(page, "no agent called 'sales'")
+    press(page, "Done")
+    sees(page, "Only support, sales")

@@ -33,6 +33,11 @@ def test_a_key_is_made_capped_and_revoked(cli, api):
     cli("keys", "revoke", key["id"], "--yes")
     assert cli.json("keys", "list") == [] and cli.json("keys", "list", "--all")[0]["revoked"]
     assert cli.json("keys", "create", "ci", "--admin")["scope"] == "admin"
+    assert "every tool" in cli("keys", "create", "phone", "--user", "ann").stderr
+    assert cli.json("keys", "create", "phone", "--user", "ann", "--agent", "a", "--agent", "b")["agents"] == [
+        "a",
+        "b",
+    ]
 
 
 def test_threads_are_listed_read_and_deleted(cli, api, endpoint):

@@ -37,6 +37,9 @@ def create(
     admin: Annotated[bool, typer.Option("--admin", help="Let it manage keys and tools.")] = False,
     user: Annotated[str | None, typer.Option("--user", "-u", help="Bind it to this end user.")] = None,
     metadata: Metadata = None,
+    agent: Annotated[
+        list[str] | None, typer.Option("--agent", help="Restrict it to this agent. It may be repeated.")
+    ] = None,
     cap: Annotated[str, typer.Option(metavar="USD", help="The most that it may ever spend.")] = "none",
     as_json: Json = False,
     url: Url = LOCAL,
@@ -50,10 +53,13 @@ def create(
             "end_user_id": user,
             "metadata": object_option("--metadata", metadata),
             "max_spend_usd": _amount(cap),
+            "agents": agent or None,
         }
         made = client.call("POST", "/v1/keys", body)
     if as_json:
         return show_json(made)
+    for warning in made.get("warnings", ()):
+        note(f"Warning: {warning}")
     note(f"Made {made['id']} ({_reach(made)}). Its secret is shown only this once:")
     return say(line(made["secret"]))
 

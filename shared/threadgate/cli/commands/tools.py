@@ -219,7 +219,8 @@ def _guards(tool: dict[str, Any]) -> str:
     locks = tool["config"].get("lock_input_fields")
     locked = _names(json.loads(locks.strip() or "null") if isinstance(locks, str) else locks)
     rate = tool["rate_limit_per_minute"]
-    guards = [locked and f"locks {locked}", tool["requires_approval"] and "approval", rate and f"{rate}/min"]
+    gate = {True: "approval", "after_untrusted": "approval after untrusted"}.get(tool["requires_approval"])
+    guards = [locked and f"locks {locked}", gate, rate and f"{rate}/min"]
     return "; ".join(filter(None, guards))
 
 

@@ -7,12 +7,12 @@ import { badge, button, empty, facts, heading, paged, refresh, table, toast } fr
 
 const KINDS = {
   standard: ["Standard: for your backend", "Reaches the threads that it makes, and says whom each is for. Never give it to a browser."],
-  bound: ["Bound: for a browser or a phone", "Reaches one end user's threads, and cannot claim to be anyone else."],
+  bound: ["Bound: for one end user", "Reaches that user's threads, and cannot claim to be anyone else. With agents, it is fit for a browser."],
   admin: ["Admin: for your own scripts", "Reaches every thread, and manages keys and tools."],
 };
 
-const capField = (value) =>
-  number("max_spend_usd", "Spending cap in dollars", { value, optional: true, placeholder: "No cap", hint: "For all that the key ever spends." });
+const capField = (value, period = "total") =>
+  number("max_spend_usd", "Spending cap in dollars", { value, optional: true, placeholder: "No cap", hint: period === "total" ? "For all that the key ever spends." : `For each ${period}, in UTC.` });
 
 const nameOf = (key) => key.name || key.prefix;
 
@@ -20,6 +20,7 @@ function create() {
   const [about, place] = [h("span", KINDS.standard[1]), h("div.stack")];
   const binding = [
     text("end_user_id", "End user", { required: true }),
+    text("agents", "Agents", { optional: true, hint: "Names, with commas between. Without any, the key can call every tool and model." }),
     json("metadata", "Metadata", { optional: true, rows: 2, hint: "Its threads get this, and locks trust it." }),
   ];
   const bound = () => (kind.read() === "bound" ? binding : []);
@@ -33,15 +34,16 @@ function create() {
     body: [name.element, kind.element, place, cap.element],
     action: "Create key",
     async submit(body) {
-      const key = await post("/v1/keys", { ...body, scope: body.scope === "admin" ? "admin" : "standard" });
-      showSecret("Your new key", key.secret, "Send it as x-api-key, or as Authorization: Bearer.");
+      const agents = body.agents?.match(/[^,\s]+/g);
+      const key = await post("/v1/keys", { ...body, agents, scope: body.scope === "admin" ? "admin" : "standard" });
+      showSecret("Your new key", key.secret, ["Send it as x-api-key, or as Authorization: Bearer.", ...(key.warnings ?? [])].join(" "));
       refresh();
     },
   });
 }
 
 const changeCap = (key) => ask(`Cap of ${nameOf(key)}`, {
-  fields: [capField(key.max_spend_usd)],
+  fields: [capField(key.max_spend_usd, key.period)],
   action: "Save",
   async submit({ max_spend_usd = null }) {
     await patch(path`/v1/keys/${key.id}`, { max_spend_usd });
@@ -70,6 +72,7 @@ const COLUMNS = {
   Name: (key) => [h("strong", key.name || "Unnamed"), h("p", h("code.muted", `${key.prefix}…`))],
   Kind: (key) => h("div.chips",
     key.end_user_id ? badge(`Bound to ${key.end_user_id}`, "accent", "lock") : key.scope === "admin" ? badge("Admin", "warn") : badge("Standard"),
+    key.agents && badge(`Only ${key.agents.join(", ") || "reads"}`, "accent"),
     key.revoked && badge("Revoked", "bad")),
   Cap: (key) => (key.max_spend_usd === null ? h("span.muted", "None") : dollars(key.max_spend_usd * 1e6)),
   "Last used": (key) => when(key.last_used_at),
@@ -85,6 +88,6 @@ export async function keysPage() {
     heading("Keys", "Who may call the gateway, and how much they may spend.", button([icon("plus"), "New key"], create, "primary")),
     await paged((cursor) => get("/v1/keys", { cursor }), (keys) =>
       keys.length ? table(COLUMNS, keys)
-      : empty("keys", "Only the master key so far", "Make a standard key for your backend, and a bound key for each browser."), "keys"),
+      : empty("keys", "Only the master key so far", "Make a standard key for your backend, and for each browser a bound key with agents."), "keys"),
   ];
 }

@@ -6,7 +6,7 @@ import { all, get, path } from "../lib/api.js";
 export const asTool = (server) => ({
   ...server,
   config: { lock_input_fields: server.lock_input_fields },
-  requires_approval: server.requires_approval === true,
+  requires_approval: [true, "after_untrusted"].includes(server.requires_approval) && server.requires_approval,
   home: path`#/connections/${server.id}`,
 });
 
