@@ -149,6 +149,6 @@ def test_a_bound_key_can_be_restricted(page, visit, api):
     control(page, "Kind").select_option("bound")
     enter(page, {"Name": "phone", "End user": "alice", "Agents": "support, sales"})
     press(page, "Create key")
-    sees(page, "no agent called 'sales'")
+    expect(page.locator("dialog")).to_contain_text("no agent called 'sales'")
     press(page, "Done")
     sees(page, "Only support, sales")

@@ -239,3 +239,34 @@ def test_on_aws_the_index_loses_them_too_within_each_functions_role(stack, minis
     assert call_as("sweeper", SweeperFunction(env, ministack.aws), {})["finished"] and stack.feed() == []
     assert "zqx" not in str(stack.services.vectors) and KEPT in str(stack.services.vectors)
     assert "zqx" not in str(ministack.client("dynamodb").scan(TableName=env["THREADGATE_TABLE"]))
+
+
+def test_the_receipt_of_a_turn_that_was_running_is_not_left_behind(api, loop, upstream, endpoint, everything):
+    endpoint.default = json_answer({"said": "ZQX " * 60_000})
+    api.tool(endpoint.url, response_max_bytes=500_000), api.agent(model=claude.MODEL, tools=["lookup"])
+    upstream.queue(claude.calls(("lookup", {})), claude.held(gate := upstream.gate()))
+    body = {"model": "agent/support", "content": "Hi", "stream": True}
+    path = f"/v1/threads/{api.thread(end_user_id=ERASED)}/messages"
+    with api.stream("POST", path, json=body, headers={"idempotency-key": "a"}) as response:
+        eventually(lambda: len(upstream.requests) == 2)
+        erase(api), gate.open(), response.read()
+    swept(api, loop)
+    assert b"zqx" not in everything()
+
+
+def test_a_result_that_a_thread_and_its_fork_hold_goes_when_both_go_at_once(api, loop, endpoint, everything):
+    endpoint.default = json_answer({"said": "ZQX"})
+    keep = {"result": {"store": {"ttl": "72h", "compression": "none"}}}
+    kinds.pipeline(api, kinds.http(endpoint.url, spec=keep), name="keep")
+    api.say(thread := api.thread(end_user_id=ERASED), call_line("keep"), tools=["keep"])
+    fork(api, thread)
+    store = api.gateway.store
+    loop.run(store.table.write(store.erasures.of_user(ERASED)))  # as when the request dies
+    swept(api, loop)
+    assert b"zqx" not in everything()
+
+
+def test_an_id_that_ends_in_a_line_feed_is_another_users(api):
+    alice, other = api.thread(end_user_id="alice"), api.thread(end_user_id="alice\n")
+    erase(api, "alice\n")
+    assert [api.get(f"/v1/threads/{id}").status_code for id in (alice, other)] == [200, 404]

@@ -10,6 +10,7 @@ from typing import Any, Generic, Literal, TypeAlias, get_args
 from msgspec import Struct
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
+from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
@@ -28,7 +29,7 @@ from threadgate.domain.identity import ApiKey
 from threadgate.domain.ids import new_id
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Thread
-from threadgate.storage.first_read import Opening
+from threadgate.storage.first_read import Opening, for_restricted
 from threadgate.storage.records.threads.threads import reachable
 from threadgate.storage.store import Store
 
@@ -39,6 +40,15 @@ B = TypeVar("B", bound=BaseModel, default=BaseModel, covariant=True)
 Q = TypeVar("Q", bound=BaseModel, default=BaseModel, covariant=True)
 
 NoBody: TypeAlias = BaseModel
+
+
+class _AnyText(PathConvertor):
+    """Starlette's own stops at a line feed, and would so turn one end user's id into another's."""
+
+    regex = "(?s:.*)"
+
+
+register_url_convertor("path", _AnyText())
 
 
 class Caller(Struct, Generic[B, Q], frozen=True):
@@ -140,6 +150,7 @@ def route(
             async with authenticated(gateway, request.headers, thread_id) as (key, opening):
                 if admin and not key.is_admin:
                     raise Forbidden("This route needs an admin key, such as the master key.")
+                opening = await for_restricted(gateway.store, key, opening)
                 response = await handler(
                     Caller(request, request_id, gateway, key, opening, body_model, query_model)
                 )

@@ -45,7 +45,7 @@ class TurnPlan(Struct, frozen=True):
     @classmethod
     async def make(cls, services: TurnServices, spec: Spec, *, for_end_user: bool) -> Self:
         toolbox = await Toolbox.open(services.registry, services.runner, spec.tools_mode, spec.tool_ids)
-        if toolbox.missing and (spec.agent is None or spec.agent.is_widened):
+        if toolbox.missing and (spec.agent is None or spec.agent.must_find_tools):
             raise InvalidRequest(
                 f"tools: '{toolbox.missing[0]}' is not a registered tool. Pass an id or a name from "
                 "GET /v1/tools, or an MCP server's, or server/tool."

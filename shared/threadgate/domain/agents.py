@@ -2,7 +2,8 @@
 
 from msgspec import Struct
 
-from threadgate.domain.identity import Period
+from threadgate.domain.errors import Forbidden
+from threadgate.domain.identity import ApiKey, Period
 from threadgate.domain.jsonio import JsonObject
 
 PREFIX = "agent/"
@@ -35,4 +36,19 @@ class AgentUse(Struct, frozen=True):
     version: int
     limits: UserLimits
     is_widened: bool = False
-    """Its caller gave it models or tools of its own."""
+    """Its caller gave it settings of its own."""
+    must_find_tools: bool = False
+    """Those include its tools, so one that does not exist is the caller's mistake."""
+
+
+def own_agent(use: AgentUse | None) -> str | None:
+    """The agent whose restricted callers may go on with a turn."""
+    return None if use is None or use.is_widened else use.name
+
+
+def check_own(key: ApiKey, agent: str | None) -> None:
+    if not key.may_use(agent):
+        raise Forbidden(
+            "The waiting turn has settings that are not those of this caller's agents, so it cannot "
+            "go on with that turn. Cancel it, or send a new one."
+        )

@@ -59,7 +59,7 @@ class ApiKey(Struct, frozen=True):
     def has_expired(self, now_ms: int) -> bool:
         return self.expires_at is not None and self.expires_at <= now_ms
 
-    def may_use(self, agent: str) -> bool:
+    def may_use(self, agent: str | None) -> bool:
         return self.agents is None or agent in self.agents
 
     def overlay(self, claimed: Sequence[str]) -> JsonObject:

@@ -1,7 +1,13 @@
 """What a request needs to know before anything else, fetched in one read."""
 
-from msgspec import Struct
+from contextlib import suppress
 
+from msgspec import Struct
+from msgspec.structs import replace
+
+from threadgate.domain.errors import NotFound
+from threadgate.domain.identity import ApiKey
+from threadgate.storage.records.threads.threads import lacks_claims
 from threadgate.storage.store import Store
 from threadgate.storage.table.interface import Item, Key
 
@@ -12,6 +18,16 @@ class Opening(Struct, frozen=True):
     thread: Item | None
     has_wallet: bool
     agent_stamp: str
+
+
+async def for_restricted(store: Store, key: ApiKey, opening: Opening) -> Opening:
+    """An older thread learns which of its metadata such a caller's takes the place of."""
+    thread, maker = opening.thread, None
+    if key.agents is None or key.end_user is None or thread is None or not lacks_claims(thread):
+        return opening
+    with suppress(NotFound):
+        maker = await store.keys.get(thread["key_id"])
+    return replace(opening, thread=await store.threads.with_claims(thread, maker))
 
 
 async def read_opening(store: Store, caller: Key | None, thread_id: str | None) -> Opening:

@@ -74,9 +74,12 @@ class Store:
     async def discard(self, item: Item) -> None:
         """Remove an item, with a blob of its that would otherwise wait for its expiry."""
         is_expiring = item.get("blob", "").startswith(f"{self.account}/expiring/")
-        if is_expiring and not await self.belongings.is_held_by_others(item):
+        is_shared = is_expiring and await self.belongings.is_held_by_others(item)
+        if is_expiring and not is_shared:
             await self.blobs.delete(item["blob"])
         await self.table.write(Delete(Key(item["pk"], item["sk"])))
+        if is_shared and not await self.belongings.is_held_by_others(item):  # they went at the same time
+            await self.blobs.delete(item["blob"])
 
     def turn_state(self, thread_id: str) -> TurnState:
         return TurnState(self.table, self.blobs, self.account, thread_id)

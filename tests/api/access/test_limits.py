@@ -204,3 +204,9 @@ def test_a_bound_key_can_be_restricted_later_and_then_stays_so(api):
     assert api.ok("PATCH", at, {"agents": ["support"]})["max_spend_usd"] == 2
     assert user.turn(user.thread()).status_code == 403 and status(user) == 200
     assert "stays restricted" in error_of(api.patch(at, json={"agents": None}), 400)
+
+
+def test_a_turn_that_is_refused_before_its_model_does_not_use_up_the_rate(api):
+    api.agent(user_limits={"turns_per_minute": 2, "max_spend_usd": 0})
+    user = api.with_key(end_user_id="alice", agents=["support"])
+    assert [user.ask(user.thread()).status_code for _ in range(4)] == [402] * 4

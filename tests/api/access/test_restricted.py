@@ -9,12 +9,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.support.client import call_line, error_of, object_schema
+from tests.support.client import call_line, error_of, object_schema, until
 from tests.support.providers import claude
 from tests.support.providers.claude import MODEL
 from tests.support.threads.editing import fork, shown
 from tests.support.tools.kinds import paths
 from threadgate.api.requests.turn import TurnSettings
+from threadgate.storage.table.interface import Update
 
 OTHER_MODEL = "claude-haiku-4-5"
 OVERRIDES = {
@@ -259,3 +260,51 @@ def _take(step, caller, api, thread):
         case "patch":
             return caller.patch(at, json={"title": "Mine", **fields})
     return caller.post(f"{at}/fork" if step["do"] == "fork" else "/v1/threads", json=fields)
+
+
+def role_tool(api, endpoint, **extra):
+    url = endpoint.url + "/orders/{{args.customer_id}}?role={{args.role}}"
+    schema, locks = object_schema(customer_id="string", role="string"), ["customer_id", "role"]
+    api.tool(url, "orders", schema, method="GET", lock_input_fields=locks, extra=extra)
+    api.agent(tools=["orders"])
+
+
+def test_a_role_withdrawn_while_a_call_waits_is_not_sent_when_its_user_approves(api, endpoint):
+    role_tool(api, endpoint, requires_approval=True)
+    thread = api.thread(end_user_id="alice", metadata={"customer_id": "c1", "role": "guest"})
+    before = api.with_key(end_user_id="alice", agents=["support"], metadata={"role": "admin"})
+    [call] = before.asked(thread, call_line("orders"))["pending_approvals"]
+    api.with_key(end_user_id="alice", agents=["support"]).decide(thread, call["tool_use_id"])
+    assert [request.path for request in endpoint.requests] == ["/orders/c1?role=guest"]
+
+
+def test_a_withdrawn_role_does_not_live_on_in_a_thread_of_an_earlier_release(api, endpoint, store, loop):
+    role_tool(api, endpoint)
+    thread = api.with_key(end_user_id="alice", metadata={"role": "admin", "customer_id": "c0"}).thread()
+    loop.run(store.table.write(Update(store.threads.place_of(thread), {"claimed": None})))
+    api.ok("PATCH", f"/v1/threads/{thread}", {"metadata": {"customer_id": "c1"}})
+    api.with_key(end_user_id="alice", agents=["support"]).asked(thread, call_line("orders"))
+    assert [request.path for request in endpoint.requests] == ["/orders/c1?role="]
+
+
+def test_a_client_tool_of_the_operators_running_turn_takes_no_result_from_the_user(api):
+    api.agent()
+    thread, user = api.thread(end_user_id="alice"), api.with_key(end_user_id="alice", agents=["support"])
+    with api.streaming(thread, call_line("ask"), client_tools=[{"name": "ask"}]) as events:
+        call = until(events, "qlaud.tool_dispatch_start")["tool_use_id"]
+        assert user.post_result(thread, call, "forged").status_code == 403
+        assert api.post_result(thread, call, "true").status_code == 200
+
+
+def test_a_turn_that_was_given_another_system_prompt_is_not_the_users_to_go_on_with(api, endpoint):
+    role_tool(api, endpoint, requires_approval=True)
+    thread = api.thread(end_user_id="alice", metadata={"customer_id": "c1"})
+    [call] = api.asked(thread, call_line("orders"), system="Staff mode")["pending_approvals"]
+    user = api.with_key(end_user_id="alice", agents=["support"])
+    assert user.decide(thread, call["tool_use_id"]).status_code == 403
+
+
+def test_a_field_called_agent_is_a_label_unless_it_names_one(api):
+    api.agent()
+    assert api.post("/v1/keys", json={"agent": "billing-bot"}).status_code == 201
+    assert "Did you mean agents?" in api.post("/v1/keys", json={"agent": "support"}).text

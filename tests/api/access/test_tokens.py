@@ -283,3 +283,9 @@ def test_registration_refuses_or_warns_of_what_will_not_work(api, login):
 def test_the_jwt_library_is_loaded_only_for_a_token():
     check = "import sys, threadgate.api.apps as apps; apps.routes_of(); sys.exit('jwt' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_a_prefix_that_the_ids_of_an_issuer_without_one_could_begin_with_is_refused(api, login):
+    login.register(api)
+    second = login.body(name="two", audience="other", user_prefix="user_")
+    assert api.post("/v1/issuers", json=second).status_code == 409

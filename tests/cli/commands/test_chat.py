@@ -151,3 +151,9 @@ def test_the_example_client_approves_and_reports_errors(cli, api, endpoint, monk
     assert [line.split()[1] for line in "".join(reply).splitlines()] == ["failed:", "returned:"]
     with pytest.raises(example["GatewayError"], match="nope"):
         list(gateway.say(thread, "Hi", model="nope"))
+
+
+def test_an_agent_keeps_its_own_tools_and_limits(cli, api, endpoint):
+    api.tool(endpoint.url), api.agent(tools=["lookup"])
+    key = api.with_key(end_user_id="alice", agents=["support"]).key["secret"]
+    assert "lookup returned" in cli("chat", "-m", "agent/support", "--key", key, call_line()).stdout

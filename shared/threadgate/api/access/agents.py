@@ -15,7 +15,7 @@ from threadgate.domain.messages import Thread, blocks_of
 from threadgate.templating.prompt import filled_in
 
 _TOOL_FIELDS = {"tools", "tools_mode"}
-_WIDENING = {*_TOOL_FIELDS, "fallback_models", "provider_tools", "context"}
+_HARMLESS = {"if_busy", "client_tool_mode"}
 _PLAIN_BLOCKS = ("text", "image", "document", "search_result")
 
 
@@ -40,7 +40,8 @@ async def settings_for(
     settings = await heavy.run_on([agent.settings, overrides], _merged, agent, overrides, end_user)
     settings.add_betas(betas if own_betas is None else ())
     settings.take_unknown(body)
-    use = AgentUse(agent.name, agent.version, agent.limits, not _WIDENING.isdisjoint(overrides))
+    is_widened = not _HARMLESS.issuperset(overrides)
+    use = AgentUse(agent.name, agent.version, agent.limits, is_widened, "tools" in overrides)
     return settings, await heavy.run(settings.spec, use)
 
 

@@ -107,7 +107,7 @@ async def _checked(caller: Caller, name: str, body: WholeAgent) -> tuple[Agent, 
     """Whatever would refuse each of its turns is refused here, where the admin can fix it."""
     given = body.user_limits or UserLimits()
     limits = agents.UserLimits(micros(given.max_spend_usd), given.period, given.turns_per_minute)
-    spec = body.spec(AgentUse(name, 0, limits, is_widened=True))
+    spec = body.spec(AgentUse(name, 0, limits, must_find_tools=True))
     plan = await TurnPlan.make(caller.gateway.turn_services, spec, for_end_user=False)
     for model in (*plan.models, *filter(None, [plan.summarizer])) if limits.cap_micros is not None else ():
         if model.listing.price is None:
@@ -115,7 +115,12 @@ async def _checked(caller: Caller, name: str, body: WholeAgent) -> tuple[Agent, 
                 f"model: {model.slug} has no known price, so user_limits.max_spend_usd cannot hold it. "
                 "Give it a price in the gateway's settings."
             )
-    warnings = [*unknown.warnings_of(body.unread(), NewAgent.model_fields), *prompt.review(body.system or "")]
+    others = [name for name in body.unread() if name != "instructions"]
+    warnings = [*unknown.warnings_of(others, NewAgent.model_fields), *prompt.review(body.system or "")]
+    if "instructions" in body.unread():
+        warnings.append("instructions: an agent's are called system.")
+    if given.period != "total" and given.max_spend_usd is None:
+        warnings.append("user_limits.period does nothing without max_spend_usd.")
     if spec.tools_mode != "explicit":
         warnings.append(f"tools_mode: with '{spec.tools_mode}', its users reach every tool, also later ones.")
     return Agent(name, body.description, body.given(), limits), warnings

@@ -14,6 +14,7 @@ from threadgate.api.requests import unknown
 from threadgate.api.requests.fields import AgentNames, Amount, Body, Count, EndUserId, PageQuery, micros, usd
 from threadgate.api.responses import Created, Json, more_after
 from threadgate.api.routes.agents import missing_agents
+from threadgate.domain.agents import PREFIX
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.identity import ApiKey, EndUser, Period
 from threadgate.domain.ids import new_sorted_id, now_ms
@@ -64,7 +65,7 @@ class NewKey(Body):
 
     @model_validator(mode="after")
     def _check_binding(self) -> Self:
-        unknown.refuse_near_misses(self.model_extra or {}, unknown.OF_KEYS)
+        unknown.refuse_near_misses(self.model_extra or {}, [n for n in unknown.OF_KEYS if n != "agents"])
         if self.end_user_id is None and self.metadata:
             raise ValueError("metadata: belongs to a bound key. Add end_user_id, or leave metadata out")
         if self.end_user_id is not None and self.scope != "standard":
@@ -86,6 +87,7 @@ class KeyChange(BaseModel):
 async def create_key(caller: Caller[NewKey]) -> Created[replies.MintedKey]:
     """Create a key."""
     body = await caller.body()
+    await _refuse_misnamed_agents(caller.store, body.model_extra or {})
     dump_metadata(body.metadata)  # it must fit the threads that the key will make
     draft = ApiKey(
         id=new_sorted_id("key"),
@@ -102,6 +104,15 @@ async def create_key(caller: Caller[NewKey]) -> Created[replies.MintedKey]:
     warnings += [_UNRESTRICTED] if draft.end_user and draft.agents is None else []
     key, secret = await caller.store.keys.create(draft)
     return Created({**_show_saved(key, warnings), "secret": secret})
+
+
+async def _refuse_misnamed_agents(store: Store, others: JsonObject) -> None:
+    """A field such as `agent` may be a mere label, unless it names an agent."""
+    for field, value in others.items():
+        given = value[:20] if isinstance(value, list) else [value]
+        names = [name.removeprefix(PREFIX)[:64] for name in given if isinstance(name, str)]
+        if unknown.meant(field, ["agents"]) and await store.agents.get_many(names):
+            unknown.refuse_near_misses({field: value}, ["agents"])
 
 
 async def list_keys(caller: Caller[NoBody, PageQuery]) -> Json[replies.KeyList]:

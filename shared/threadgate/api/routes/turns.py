@@ -92,7 +92,7 @@ async def post_tool_result(caller: Caller[ClientResult]) -> TurnResponse | Json[
     posted = Posted(
         caller.request.path_params["call"], {"output": body.output, "is_error": bool(body.is_error)}
     )
-    if await state.post_client_result(posted.tool_use_id, posted.result):
+    if await state.post_client_result(posted.tool_use_id, posted.result, caller.key):
         return Json({"ok": True})
     key = caller.idempotency_key
     if is_waiting(posted, await state.pause()) or (key is not None and await state.has_receipt(key)):

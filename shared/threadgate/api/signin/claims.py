@@ -53,8 +53,10 @@ def warnings_for(issuer: Issuer) -> Iterator[str]:
 
 
 def _check_signed_in(claims: JsonObject, issuer: Issuer) -> None:
-    if claims.get("token_use", "id") not in ("id", "access") or "events" in claims:
+    if claims.get("token_use", "id") not in ("id", "access"):
         raise refused("it is not an ID token or an access token (token_use)")
+    if isinstance(claims.get("events"), dict):
+        raise refused("it reports an event, such as a logout, and signs nobody in (events)")
     if claims.get("sts") == "pending":
         raise refused("its session is still pending (sts)")
     is_anonymous = (

@@ -149,6 +149,9 @@ class Chat:
             return self._approve == "all"
         # The input is shown whole: nobody can approve what they cannot see.
         note(f"{call['name']} needs approval for {line(call['input'])}", fg="yellow")
+        if source := call.get("untrusted_source"):
+            name = line(source["name"] or source["kind"])
+            note(f"The model has read text that someone else may have written: {name}.", fg="yellow")
         return terminal.ask("Run it?") if terminal.attended() else None
 
     def _cancel(self) -> None:

@@ -6,6 +6,7 @@ import typer
 
 from threadgate.cli import terminal
 from threadgate.cli.options import LOCAL, Encoding, Json, Key, Metadata, Url, User, connect, object_option
+from threadgate.domain.agents import PREFIX
 from threadgate.domain.errors import InvalidRequest
 
 
@@ -33,7 +34,9 @@ def chat(
     user: User = None,
     metadata: Metadata = None,
     system: Annotated[str | None, typer.Option("--system", "-s", help="The system prompt.")] = None,
-    max_tokens: Annotated[int, typer.Option(min=1, metavar="N", help="For each model call.")] = 4096,
+    max_tokens: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="For each model call: 4096, or the agent's.")
+    ] = None,
     approve: Annotated[
         Literal["ask", "all", "none"], typer.Option(help="What to do with calls that need approval.")
     ] = "ask",
@@ -55,10 +58,12 @@ def chat(
     if regenerate and message:
         raise typer.BadParameter("--regenerate sends the same message again. To change it, use --edit SEQ.")
     with connect(url, key) as client:
-        turn: dict[str, Any] = {"model": model, "max_tokens": max_tokens, "system": system}
+        is_agent = model.startswith(PREFIX)
+        turn: dict[str, Any] = {"model": model, "system": system}
+        turn["max_tokens"] = max_tokens or (None if is_agent else 4096)
         if all_tools or discover:
             turn["tools_mode"] = "tenant" if all_tools else "dynamic"
-        else:
+        elif tools or not is_agent:
             turn["tools"] = [client.tool_id(tool) for tool in tools or ()]
         owner = {"end_user_id": user, "metadata": object_option("--metadata", metadata, encoding)}
         talk = Chat(client, thread, owner, turn, approve, as_json)

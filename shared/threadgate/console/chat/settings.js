@@ -39,6 +39,8 @@ export function settings({ offers, models, thread, only, write }) {
   const fixed = h("p.hint", "Fixed for this thread. Start a new one to change them.");
   const offered = () => offers.filter(({ id }) => mode.read() !== "explicit" || !last.skipped.has(id));
 
+  const isAgent = () => model.control.value.trim().startsWith("agent/");
+
   function drawHelper() {
     const dynamic = mode.read() === "dynamic";
     const calls = offered().flatMap((offer) => offer.calls);
@@ -57,7 +59,8 @@ export function settings({ offers, models, thread, only, write }) {
   function update() {
     for (const one of fields) last[one.name] = one.control.value;
     drafted.write({ ...last, skipped: [...last.skipped] });
-    choices.hidden = mode.read() !== "explicit";
+    choices.hidden = isAgent() || mode.read() !== "explicit";
+    for (const one of [mode, ...more]) one.control.disabled = isAgent();
     fill(summary, [identity[0].read(), model.read()].filter(Boolean).join(" · "));
     drawHelper();
   }
@@ -72,7 +75,7 @@ export function settings({ offers, models, thread, only, write }) {
     helper, fix,
     fields: [...identity, ...fields],
     identity: () => values(identity),
-    turn: () => ({ ...values(fields), tools: mode.read() === "explicit" ? offered().map(({ id }) => id) : undefined }),
+    turn: () => isAgent() ? values([model]) : ({ ...values(fields), tools: mode.read() === "explicit" ? offered().map(({ id }) => id) : undefined }),
     element: h("details.card.settings", { open: matchMedia("(min-width: 1000px)").matches, oninput: update },
       h("summary", "Settings", summary),
       h("div.stack", elements(identity), fixed, model.element, known, mode.element, choices,

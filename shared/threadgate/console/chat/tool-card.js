@@ -55,9 +55,10 @@ export class ToolCard {
   }
 
   /** Without `decide`, the card only says that it waits. */
-  wait(decide) {
+  wait(decide, source) {
     this.#mark("Needs approval", "warn");
-    fill(this.#end, decide && h("div.actions",
+    const why = source && h("p.hint", `The model has read text that someone else may have written: ${source.name ?? source.kind}.`);
+    fill(this.#end, why, decide && h("div.actions",
       button("Approve", () => decide(true), "primary.small", `Approve ${this.#name}`),
       button("Deny", () => decide(false), "small", `Deny ${this.#name}`)));
   }

@@ -100,7 +100,7 @@ export class Transcript {
         this.#card(event.tool_use_id, event.name).finish(event.output, event.is_error);
         break;
       case "qlaud.approval_required":
-        this.#card(event.tool_use_id, event.name, event.input).wait(this.#decide && ((yes) => this.#decide(event.tool_use_id, yes)));
+        this.#card(event.tool_use_id, event.name, event.input).wait(this.#decide && ((yes) => this.#decide(event.tool_use_id, yes)), event.untrusted_source);
         break;
       case "qlaud.error":
         this.element.append(notice("bad", event.message));

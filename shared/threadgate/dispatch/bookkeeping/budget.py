@@ -20,9 +20,10 @@ from threadgate.domain.messages import Prompt, Usage
 from threadgate.domain.provider_tools import uses_in
 from threadgate.providers.model import Model
 from threadgate.storage.records.money.ledger import Charge
+from threadgate.storage.records.money.turn_rates import Admission
 from threadgate.storage.records.threads.lease import Lease
 from threadgate.storage.store import Store
-from threadgate.storage.table.interface import Update, Write
+from threadgate.storage.table.interface import Write
 
 
 class Budget:
@@ -36,8 +37,8 @@ class Budget:
         self._lease = lease
         self._request = request
         self._meters = store.meters.of(request.key, request.has_wallet)
-        self._holding = False
-        self._tidying: Update | None = None
+        self._holding = self._was_called = False
+        self._admission: Admission | None = None
         self.agent: AgentUse | None = None
 
     def use(self, agent: AgentUse | None) -> None:
@@ -49,7 +50,7 @@ class Budget:
     async def admit(self) -> None:
         """Count a new turn against its user's rate, or raise RateLimited."""
         if self.agent and (rate := self.agent.limits.turns_per_minute) and (user := self._user()):
-            self._tidying = await self._store.turn_rates.admit(self.agent.name, user, rate)
+            self._admission = await self._store.turn_rates.admit(self.agent.name, user, rate)
 
     def check_priced(self, models: Sequence[Model]) -> None:
         for model in models:
@@ -68,6 +69,7 @@ class Budget:
             most = await heavy.run(lambda: most_micros(model, window.fill(prompt, context)))
             self._holding = True
             await self._store.meters.reserve(self._meters, self._lease, most, may_overshoot=may_overshoot)
+        self._was_called = True
 
     def charge(self, model: Model, prompt: Prompt, window: Window, draft: Draft, *, broken_off: bool) -> None:
         usage = draft.usage
@@ -87,14 +89,15 @@ class Budget:
                 await self._store.ledger.record(self.unsaved)
             self.unsaved = []
 
-    async def close(self) -> None:
+    async def close(self, *, has_started: bool) -> None:
         """A call is paid for even if its row was refused, or deleting a thread would dodge a cap."""
         await self.save_alone()
         if self._holding:
             self._holding = False
             await self._store.meters.release(self._meters, self._lease)
-        if self._tidying is not None:
-            await self._store.turn_rates.tidy(self._tidying)
+        counts = has_started or self._was_called
+        if self._admission and (write := self._admission.otherwise if counts else self._admission.if_refused):
+            await self._store.turn_rates.write(write)
 
     def _user(self) -> str | None:
         """Whom an agent's limits count. A restricted key does not get round them by naming nobody."""

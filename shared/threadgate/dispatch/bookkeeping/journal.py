@@ -13,6 +13,7 @@ from threadgate.dispatch.bookkeeping.report import Report
 from threadgate.dispatch.bookkeeping.scribe import DIED, Scribe, Standing
 from threadgate.dispatch.calls import trust
 from threadgate.dispatch.request import TurnRequest
+from threadgate.domain.agents import own_agent
 from threadgate.domain.errors import Cancelled, ThreadgateError
 from threadgate.domain.events import ApprovalRequired, Done, Event, Failed, ResultRequired, Started
 from threadgate.domain.jsonio import JsonObject
@@ -121,6 +122,7 @@ class Journal:
 
     async def save(self, client_calls: str | None = None) -> None:
         assert self.started is not None
+        self._lease.agent = own_agent(self.budget.agent)
         await self._save(self.started, (), client_calls)
 
     async def save_summary(self, summary: Summary, *, at_once: bool) -> None:
@@ -160,7 +162,7 @@ class Journal:
         if self._keeper is not None:
             self._keeper.cancel()
             self._keeper = None  # or it and the journal would be a cycle that keeps the turn's content
-        await self.budget.close()
+        await self.budget.close(has_started=self.started is not None)
         await self._lease.release(partial(self._scribe.beside_save, self._scribe.standing, ending))
         self._scribe.close()
         self.report.finish(self._error, self.progress.iteration, self.budget.cost_micros)

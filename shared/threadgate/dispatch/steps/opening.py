@@ -3,6 +3,7 @@
 import asyncio
 from functools import partial
 
+from msgspec import convert
 from msgspec.structs import replace
 
 from threadgate.dispatch.bookkeeping.journal import Journal
@@ -19,6 +20,7 @@ from threadgate.dispatch.steps.contending import contend, is_waiting, not_waitin
 from threadgate.dispatch.steps.editing import Edit, check_edit
 from threadgate.dispatch.steps.running import Running
 from threadgate.domain import heavy
+from threadgate.domain.agents import AgentUse, check_own, own_agent
 from threadgate.domain.errors import Conflict, Forbidden
 from threadgate.domain.identity import ApiKey
 from threadgate.domain.jsonio import JsonObject
@@ -59,7 +61,8 @@ async def take_thread(
         plan = await TurnPlan.resume(services, paused["spec"])
         journal.budget.use(plan.spec.agent)
         # An operator's approval goes on as the user who asked. That user's own is as they are now.
-        overlay = {**paused.get("overlay", {}), **overlay}
+        if request.key.agents is None or request.key.end_user is None:
+            overlay = paused.get("overlay", {})
         if plan.spec.older_tokens is None:
             history = await load_history(services.store, thread, summarized=False)
     assert plan is not None
@@ -156,10 +159,5 @@ def _paused_for(key: ApiKey, action: Decision | Posted, left: Batch | None) -> J
     for_operator = {each.tool_use_id for each in left.approvals() if each.approver}
     if action.tool_use_id in for_operator and not key.is_operator:
         raise Forbidden("Only an operator may decide this call, with an admin key or a standard one.")
-    agent = left.paused["spec"].get("agent")
-    if key.agents is not None and not (agent and key.may_use(agent["name"]) and not agent["is_widened"]):
-        raise Forbidden(
-            "The waiting turn has models or tools that are not those of this caller's agents, so it cannot "
-            "go on with that turn. Cancel it, or send a new one."
-        )
+    check_own(key, own_agent(convert(left.paused["spec"].get("agent"), AgentUse | None)))
     return left.paused

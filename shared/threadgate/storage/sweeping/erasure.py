@@ -92,7 +92,7 @@ async def _erase(store: Store, item: Item, pending: Pending) -> None:
                     await store.table.write(Update(key, nameless, when=[EXISTS]))
             case "user-days", _ if _is_by_the_day_of(item, erased_at):
                 await store.table.write(Delete(key))
-            case "thread", "thread" if item["created_at"] <= erased_at:
+            case "thread", "thread" if item["created_at"] <= erased_at or item["key_id"] in pending.keys:
                 await _erase_thread(store, item)
             case "thread", "draft" if created_ms(item["rank"]) <= erased_at:
                 await store.table.write(Update(key, {"swept": True, "end_user_id": None}, when=[EXISTS]))

@@ -103,6 +103,11 @@ def _check_apart(issuer: Issuer, other: Issuer) -> None:
             f"user_prefix: this issuer and '{other.name}' could give the same user id. Give it a prefix that "
             f'neither begins the other\'s nor begins with it, such as "{issuer.name}:".'
         )
+    if not shorter and not longer.endswith(":"):
+        raise Conflict(
+            f"user_prefix: the user ids of an issuer with no prefix may begin with '{longer}', as Clerk's do "
+            f"with 'user_'. Give both this issuer and '{other.name}' a prefix, or end the one in a colon."
+        )
     if issuer.issuer == other.issuer and not set(issuer.audiences).isdisjoint(other.audiences):
         raise Conflict(f"audience: '{other.name}' already takes the tokens of this issuer and audience.")
 

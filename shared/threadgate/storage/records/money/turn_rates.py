@@ -6,6 +6,7 @@ one write, and turns that come at once see each other.
 
 import time
 from contextlib import suppress
+from typing import NamedTuple
 
 from threadgate.domain.errors import RateLimited, Unavailable
 from threadgate.storage.table.interface import Key, Table, Update
@@ -15,13 +16,21 @@ _IDLE_SECONDS = 30 * 86400
 _TIDY_AT = 20
 
 
+class Admission(NamedTuple):
+    """Writes for when the turn is over."""
+
+    if_refused: Update
+    """A turn that stored nothing does not count."""
+    otherwise: Update | None
+
+
 class TurnRates:
     def __init__(self, table: Table, account: str) -> None:
         self._table = table
         self._account = account
 
-    async def admit(self, agent: str, user: str, per_minute: int) -> Update | None:
-        """Raises RateLimited. Now and then it gives a write for `tidy`, which need not be waited for."""
+    async def admit(self, agent: str, user: str, per_minute: int) -> Admission:
+        """Raises RateLimited."""
         key, now = Key(f"{self._account}#turns#{agent}#{user}", "minute"), int(time.time())
         own = f"{_SECOND}{now}"
         item = await self._table.update(
@@ -29,18 +38,18 @@ class TurnRates:
         )
         counts = {int(name.removeprefix(_SECOND)): n for name, n in item.items() if name.startswith(_SECOND)}
         old = dict.fromkeys([f"{_SECOND}{second}" for second in counts if second <= now - 60][:100])
-        taken = 0
+        refund, taken = Update(key, old, {own: -1}, transient=True), 0
         for second in sorted((second for second in counts if second > now - 60), reverse=True):
             if (taken := taken + counts[second]) > per_minute:
-                await self.tidy(Update(key, old, {own: -1}, transient=True))  # a refused turn does not count
+                await self.write(refund)
                 wait = min(second + 60 - now, 60)
                 raise RateLimited(
                     f"This user has reached the agent's limit of {per_minute} turns a minute. "
                     f"Try again in {wait} s.",
                     wait,
                 )
-        return Update(key, old, transient=True) if len(old) >= _TIDY_AT else None
+        return Admission(refund, Update(key, old, transient=True) if len(old) >= _TIDY_AT else None)
 
-    async def tidy(self, write: Update) -> None:
+    async def write(self, write: Update) -> None:
         with suppress(Unavailable):
             await self._table.write(write)

@@ -34,7 +34,9 @@ WATCH_SECONDS = 1.0
 """How often a holder looks for a cancel. That is a read, which costs far less than a renewal."""
 CANCEL_WAIT_SECONDS = 4.0
 
-_OF_A_TURN = dict.fromkeys(("client_calls", "standing", "followed", "lease_for", "interrupt_at"))
+_OF_A_TURN = dict.fromkeys(
+    ("client_calls", "lease_agent", "standing", "followed", "lease_for", "interrupt_at")
+)
 HOLDER_ATTRIBUTES = ("lease_id", "cancelled", *_OF_A_TURN)
 """Those of a thread's item that mean nothing without the process that holds it."""
 
@@ -51,6 +53,8 @@ class Lease:
         self.marks: Item = {}
         """What the thread's item says of the holder from the start."""
         self.marking = Marking()
+        self.agent: str | None = None
+        """That whose restricted callers may answer the holder's client tools."""
 
     async def acquire(self) -> Thread:
         """Take the lease, and return the thread as it now is."""
@@ -111,6 +115,7 @@ class Lease:
         changes: Item = {"lease_until": 0, **_OF_A_TURN}
         if not release:
             changes = {"lease_until": _until(), "client_calls": client_calls}
+            changes |= {"lease_agent": self.agent} if client_calls else {}
             if standing is not None:  # a turn that has none cannot be rejoined
                 changes["standing"] = standing
         changes |= self.marking.attributes(rows[-1].seq if rows else None)
@@ -136,6 +141,7 @@ class Lease:
             if puts and row and row["lease_id"] == self.id:
                 break
             if not (is_unaware and self._note_readers(thread)):
+                await self._rows.drop_blobs([*others, *logged])
                 raise self._stop_reason(thread) or Conflict("The thread changed under this turn.")
         self._held, self._has_added = not release, self._has_added or bool(rows)
 

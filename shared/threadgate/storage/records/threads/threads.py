@@ -56,8 +56,9 @@ def dump_metadata(metadata: JsonObject) -> str:
     return data.decode()
 
 
-def _dump_names(names: Sequence[str]) -> str | None:
-    return jsonio.dumps(names) if names else None
+def lacks_claims(item: Item) -> bool:
+    """An earlier release did not note which of a thread's metadata came from a bound key."""
+    return "claimed" not in item and item.get("metadata", "{}") != "{}"
 
 
 class Threads:
@@ -79,7 +80,7 @@ class Threads:
             "key_id": key.id,
             "end_user_id": end_user.id,
             "metadata": dump_metadata(end_user.metadata),
-            "claimed": _dump_names(claimed),
+            "claimed": jsonio.dumps(claimed) if end_user.metadata else None,
             "title": title,
             "preview_seq": 0,
             "last_seq": 0,
@@ -116,7 +117,8 @@ class Threads:
             item = await self._item(thread_id)
             thread = reachable(item, key)
             assert item is not None
-            claimed = _dump_names([name for name in thread.claimed if name not in metadata])
+            kept = [name for name in thread.claimed if name not in metadata]
+            claimed = None if lacks_claims(item) else jsonio.dumps(kept)
             merged = {**thread.end_user.metadata, **metadata}
             # The text as it was stored, since another version may spell the same JSON another way.
             unchanged = Is("metadata", "=", item["metadata"])
@@ -129,6 +131,17 @@ class Threads:
                 await self._table.write(update)
                 return replace(thread, end_user=EndUser(thread.end_user.id, merged), **others)
         raise Conflict("The thread's metadata is being changed by other requests. Try again.")
+
+    async def with_claims(self, item: Item, maker: ApiKey | None) -> Item:
+        """Of a thread that `lacks_claims`. They are the fields which it still has as its maker gave them."""
+        given = maker.end_user.metadata if maker and maker.end_user else {}
+        kept = jsonio.loads(item["metadata"])
+        names = {"claimed": jsonio.dumps([name for name in given if kept.get(name) == given[name]])}
+        with suppress(ConditionFailed):
+            await self._table.write(
+                Update(thread_key(self._account, item["id"]), names, when=[*LIVE, Lacks("claimed")])
+            )
+        return {**item, **names}
 
     async def delete(self, thread: Thread, *, is_erased: bool = False) -> None:
         """Hide the thread, take its lease from any running turn, and queue it for the sweeper."""

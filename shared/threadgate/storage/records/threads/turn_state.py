@@ -7,7 +7,9 @@ from contextlib import suppress
 
 from msgspec import Struct
 
+from threadgate.domain.agents import check_own
 from threadgate.domain.errors import Conflict
+from threadgate.domain.identity import ApiKey
 from threadgate.domain.ids import new_id, new_sorted_id
 from threadgate.domain.jsonio import JsonObject
 from threadgate.storage.blobs.documents import pack, unpack
@@ -137,12 +139,15 @@ class TurnState:
         except Lost:
             return {"output": notes.RESULT, "is_error": True}
 
-    async def post_client_result(self, call_id: str, result: JsonObject) -> bool:
+    async def post_client_result(self, call_id: str, result: JsonObject, by: ApiKey | None = None) -> bool:
         """Give a client tool's call its one result. False if it has one, or no turn is waiting for it."""
-        waiting = (await self._table.get(self._thread) or {}).get("client_calls", "")
+        thread = await self._table.get(self._thread) or {}
+        waiting = thread.get("client_calls", "")
         seq, *call_ids = waiting.split(" ")
         if call_id not in call_ids:
             return False
+        if by is not None:
+            check_own(by, thread.get("lease_agent"))
         post_id = new_id("post")
         item = await persist(lambda: pack(self._blobs, self._folder, result))
         item |= {"post_id": post_id, "expires": int(time.time()) + _RESULT_SECONDS}
