@@ -249,6 +249,21 @@ Resources:
         Patch: {Type: Api, Properties: {RestApiId: !Ref Api, Method: PATCH, Path: "/{proxy+}"}}
         Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: DELETE, Path: "/{proxy+}"}}
         Options: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/{proxy+}"}}
+        # Preflights, here since a function's policy has room for only about 50 events.
+        OptionsToolSearch: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/tools/search}}
+        OptionsToolSchemas: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/tools/schemas}}
+        OptionsToolCalls: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/tools/execute}}
+        OptionsMessage: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/messages}}
+        OptionsTokenCount: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/messages/count_tokens}}
+        OptionsCompletion: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/chat/completions}}
+        OptionsResponses: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/responses}}
+        OptionsResponse: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/responses/{proxy+}"}}
+        OptionsConversations: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/conversations}}
+        OptionsConversation: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/conversations/{proxy+}"}}
+        OptionsUi: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/ui/{proxy+}"}}
+        OptionsMcp: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/mcp/{agent}"}}
+        OptionsModel: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/models/{proxy+}"}}
+        OptionsCatalog: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/catalog}}
 
   # Gets whatever else is under /v1/threads, and answers the preflights of its own and dispatch's paths.
   ThreadsFunction:
@@ -270,6 +285,8 @@ Resources:
         GetSearch: {Type: Api, Properties: {RestApiId: !Ref Api, Method: GET, Path: /v1/search}}
         OptionsSearch: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/search}}
         GetModels: {Type: Api, Properties: {RestApiId: !Ref Api, Method: GET, Path: /v1/models}}
+        GetModel: {Type: Api, Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/models/{proxy+}"}}
+        GetCatalog: {Type: Api, Properties: {RestApiId: !Ref Api, Method: GET, Path: /v1/catalog}}
         OptionsModels: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: /v1/models}}
         GetMessages: {Type: Api, Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/threads/{id}/messages"}}
         OptionsRow: {Type: Api, Properties: {RestApiId: !Ref Api, Method: OPTIONS, Path: "/v1/threads/{id}/messages/{seq}"}}
@@ -341,6 +358,78 @@ Resources:
         DeleteEndUser:
           Type: Api
           Properties: {RestApiId: !Ref Api, Method: DELETE, Path: "/v1/end-users/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostToolSearch:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/tools/search,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostToolSchemas:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/tools/schemas,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostToolCalls:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/tools/execute,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostMessage:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/messages,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostTokenCount:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/messages/count_tokens,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostCompletion:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/chat/completions,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostResponses:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/responses,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        GetResponse:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/responses/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostResponse:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: "/v1/responses/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        DeleteResponse:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: DELETE, Path: "/v1/responses/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostConversations:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: /v1/conversations,
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        GetConversation:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/conversations/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostConversation:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: "/v1/conversations/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        DeleteConversation:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: DELETE, Path: "/v1/conversations/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        GetUi:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/ui/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostUi:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: "/v1/ui/{proxy+}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        GetMcp:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: GET, Path: "/v1/mcp/{agent}",
+            ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
+        PostMcp:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: POST, Path: "/v1/mcp/{agent}",
             ResponseTransferMode: RESPONSE_STREAM, TimeoutInMillis: 900000}
 
   SweeperFunction:
@@ -489,7 +578,6 @@ Resources:
             Statement:
               - {Effect: Allow, Action: dynamodb:Query, Resource: !Sub "${Table.Arn}/index/*"}
               - {Effect: Allow, Action: [s3:GetObject, s3:PutObject], Resource: !Sub "${Bucket.Arn}/*"}
-              - {Effect: Allow, Action: s3:DeleteObject, Resource: !Sub "${Bucket.Arn}/*/expiring/*"}
               - {Effect: Allow, Action: [kms:GenerateDataKey, kms:Decrypt], Resource: !GetAtt Key.Arn}
               - Effect: Allow
                 # These also cover Converse. The first is for models that cannot stream with tools.

@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks.fuzz.samples import SAMPLES
 from tests.support.providers import claude
-from threadgate.api.readers import frames as sse_frames
+from threadgate.api.readers import Wire
 from threadgate.dispatch.model.draft import Draft
 from threadgate.domain import jsonio
 from threadgate.domain.errors import UpstreamError
@@ -134,7 +134,7 @@ def _read(target, stops, batches):
         for event in _translated(SHAPES[target.shape].reader(conversation), batches):
             if draft.message or (event.get("type") == "message_start" and type(event.get("message")) is dict):
                 fed = draft.feed(adapter.for_the_turn(event, conversation))
-                frames = b"".join(frame for each in fed for frame in sse_frames(each))
+                frames = b"".join(frame for each in fed for frame in Wire().frames(each))
                 relayed += map(json.loads, sse.Decoder().feed(frames))
             elif event.get("type") != "ping":
                 break

@@ -2,10 +2,13 @@
 
 import fcntl
 import os
+import shutil
 import socket
 import subprocess
 from contextlib import contextmanager, suppress
 from functools import cache
+
+import pytest
 
 from tests import ROOT
 from tests.support.client import eventually
@@ -41,6 +44,13 @@ def tool(name):
         fcntl.flock(lock, fcntl.LOCK_EX)
         subprocess.run([ROOT / "scripts/install", name], check=True)
     return ROOT / ".tools" / name / "bin" / name
+
+
+def node_packages():
+    """The folder that has the pinned JavaScript packages. Without Node.js, the test is skipped."""
+    if not (shutil.which("node") and shutil.which("npm")):
+        pytest.skip("no Node.js: install node and npm to test the AI SDK's clients")
+    return tool("node").parents[1]
 
 
 def free_port():

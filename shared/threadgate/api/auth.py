@@ -22,7 +22,7 @@ _TOUCH_EVERY_MS = 60_000
 
 @asynccontextmanager
 async def authenticated(
-    gateway: Gateway, headers: Headers, thread_id: str | None
+    gateway: Gateway, headers: Headers, thread_id: str | None, for_turn: bool
 ) -> AsyncIterator[tuple[ApiKey, Opening]]:
     scheme, _, token = headers.get("authorization", "").partition(" ")
     secret = headers.get("x-api-key", "").strip() or (token.strip() if scheme.lower() == "bearer" else "")
@@ -31,15 +31,15 @@ async def authenticated(
     master = gateway.settings.master_key
     # Starlette reads header bytes as Latin-1.
     if master and hmac.compare_digest(secret.encode("latin-1"), master.encode()):
-        yield MASTER, await read_opening(gateway.store, None, thread_id)
+        yield MASTER, await read_opening(gateway.store, None, thread_id, for_turn)
         return
     if not secret.startswith("qlk_") and secret.count(".") >= 2:
         from threadgate.api.signin import tokens  # only for those who need it, to spare a cold start
 
-        opening = await read_opening(gateway.store, gateway.store.issuers.place, thread_id)
+        opening = await read_opening(gateway.store, gateway.store.issuers.place, thread_id, for_turn)
         yield await tokens.key_for(secret, read_issuers(opening.caller), gateway.key_sets), opening
         return
-    opening = await read_opening(gateway.store, gateway.store.keys.place_of(secret), thread_id)
+    opening = await read_opening(gateway.store, gateway.store.keys.place_of(secret), thread_id, for_turn)
     if opening.caller is None or (key := read_key(opening.caller)).revoked:
         raise Unauthenticated("The API key is wrong or has been revoked.")
     if key.has_expired(now_ms()):

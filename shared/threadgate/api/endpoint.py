@@ -5,9 +5,10 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, Literal, TypeAlias, get_args
+from typing import Any, Generic, Literal, Self, TypeAlias, get_args
 
 from msgspec import Struct
+from msgspec.structs import replace
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
 from starlette.convertors import PathConvertor, register_url_convertor
@@ -22,7 +23,7 @@ from threadgate.api.auth import authenticated
 from threadgate.api.gateway import Gateway
 from threadgate.api.requests.body import read_json
 from threadgate.api.requests.validation import describe
-from threadgate.api.responses import Stalled, error_response, send_paced
+from threadgate.api.responses import ErrorBody, Stalled, error_response, send_paced
 from threadgate.domain import heavy
 from threadgate.domain.errors import Forbidden, InternalError, InvalidRequest, ThreadgateError
 from threadgate.domain.identity import ApiKey
@@ -32,6 +33,7 @@ from threadgate.domain.messages import Thread
 from threadgate.storage.first_read import Opening, for_restricted
 from threadgate.storage.records.threads.threads import reachable
 from threadgate.storage.store import Store
+from threadgate.storage.table.interface import Item
 
 log = logging.getLogger(__name__)
 
@@ -90,11 +92,21 @@ class Caller(Struct, Generic[B, Q], frozen=True):
         """The thread that the path names, if the key may reach it."""
         return reachable(self.opening.thread, self.key)
 
+    async def reaching(self, item: Item | None) -> Self:
+        """The caller, with that as its `thread`, on a route that names one in another way."""
+        reachable(item, self.key)
+        opening = await for_restricted(self.store, self.key, replace(self.opening, thread=item))
+        return replace(self, opening=opening)
+
+    async def at(self, thread_id: str) -> Self:
+        place = self.store.threads.place_of(thread_id)
+        return await self.reaching(place and await self.store.table.get(place))
+
     async def body(self) -> B:
-        return await heavy.run(_validated, self.body_model, await read_json(self.request))
+        return await heavy.run(validated, self.body_model, await read_json(self.request))
 
     def query(self) -> Q:
-        return _validated(self.query_model, dict(self.request.query_params))
+        return validated(self.query_model, dict(self.request.query_params))
 
 
 Handler: TypeAlias = Callable[[Caller[Any, Any]], Awaitable[Response]]
@@ -111,7 +123,7 @@ class ApiRoute(Route):
     The API description takes its summary from the handler's docstring, and its replies from the return type.
     """
 
-    needs_key = needs_admin = idempotent = False
+    needs_key = needs_admin = idempotent = is_foreign = False
     body_model: type[BaseModel] = BaseModel
     query_model: type[BaseModel] = BaseModel
 
@@ -137,8 +149,9 @@ def route(
     *,
     admin: bool = False,
     idempotent: bool = False,
+    errors: ErrorBody | None = None,
 ) -> ApiRoute:
-    """`idempotent` says that the handler heeds an Idempotency-Key."""
+    """`idempotent` says that the handler heeds an Idempotency-Key. A route with `errors` is another API's."""
     body_model, query_model, *_ = *get_args(handler.__annotations__["caller"]), BaseModel, BaseModel
 
     async def endpoint(request: Request) -> Response:
@@ -147,7 +160,10 @@ def route(
         try:
             gateway: Gateway = request.app.state.gateway
             thread_id = request.path_params["id"] if path.startswith("/v1/threads/{id}") else None
-            async with authenticated(gateway, request.headers, thread_id) as (key, opening):
+            async with authenticated(gateway, request.headers, thread_id, errors is not None) as (
+                key,
+                opening,
+            ):
                 if admin and not key.is_admin:
                     raise Forbidden("This route needs an admin key, such as the master key.")
                 opening = await for_restricted(gateway.store, key, opening)
@@ -155,16 +171,17 @@ def route(
                     Caller(request, request_id, gateway, key, opening, body_model, query_model)
                 )
         except ThreadgateError as error:
-            response = error_response(error)
+            response = error_response(error, errors)
         except Exception:
             log.exception("request failed unexpectedly")
-            response = error_response(InternalError())
+            response = error_response(InternalError(), errors)
         response.headers["x-qlaud-request-id"] = request_id
         response.background = BackgroundTask(_log, f"{method} {path}", response.status_code, began)
         return response
 
     made = ApiRoute(function, method, path, endpoint)
     made.needs_key, made.needs_admin, made.idempotent = True, admin, idempotent
+    made.is_foreign = errors is not None
     made.handler, made.body_model, made.query_model = handler, body_model, query_model
     return made
 
@@ -181,7 +198,7 @@ async def _log(route: str, status: int, began: float) -> None:
     )
 
 
-def _validated(model: type[M], data: JsonObject) -> M:
+def validated(model: type[M], data: JsonObject) -> M:
     try:
         return model.model_validate(data)
     except ValidationError as error:

@@ -57,7 +57,6 @@ EVENT_NAMES: dict[type, str] = {
     ApprovalRequired: "qlaud.approval_required",
     ResultRequired: "qlaud.tool_result_required",
 }
-_PING = sse.encode({"type": "ping"})
 _TOO_SLOW: JsonObject = {
     "type": "qlaud.error",
     "message": "This stream was read too slowly, and ends here. The turn goes on: read it from the thread.",
@@ -65,8 +64,45 @@ _TOO_SLOW: JsonObject = {
 }
 
 
+class Wire:
+    """How a stream spells a turn's events. This one is the threads API's."""
+
+    headers = STREAM_HEADERS
+    ping = sse.encode({"type": "ping"})
+
+    def frames(self, event: Event) -> Iterable[bytes]:
+        if isinstance(event, dict) and type(pieces := event.get(PIECES)) is tuple:
+            empty = {
+                "type": event["type"],
+                "index": event["index"],
+                "delta": {"type": "text_delta", "text": ""},
+            }
+            return [sse.encode_each(empty, pieces)]
+        if isinstance(event, Started):
+            return ()
+        payload = _payload(event)
+        is_large = heavy.is_heavy() and heavy.is_large(payload)
+        return sse.encode_in_pieces(payload) if is_large else [sse.encode(payload)]
+
+    def rejoined(self, event_id: object, event: Event | None) -> Iterable[bytes]:
+        """For a reader that may come back after this frame. None is a ping."""
+        if isinstance(event, Started):
+            return ()
+        return f"id: {event_id}\n".encode(), *([self.ping] if event is None else self.frames(event))
+
+    def refusal(self, error: ThreadgateError) -> bytes:
+        """What would have been the HTTP error, as the event that Anthropic's SDKs raise an exception for."""
+        status = status_of(error)
+        return sse.encode(
+            {**error_body(status, error.message), "status": status, "retry_after": retry_after(error)}
+        )
+
+    def too_slow(self) -> Iterable[bytes]:
+        return self.frames(_TOO_SLOW)
+
+
 class Reader:
-    def __init__(self, thread_id: str) -> None:
+    def __init__(self, thread_id: str | None) -> None:
         self._thread_id = thread_id
         self._first: Started | ThreadgateError | None = None
         self._expected_seq: int | None = None
@@ -80,6 +116,7 @@ class Reader:
             self._take(event)
         elif isinstance(event, Started):
             self._first = event
+            self._take(event)
         elif isinstance(event, Failed):
             self._first = event.error
         self._news.set()
@@ -93,6 +130,8 @@ class Reader:
         return self._named(await self._respond(), self._first.assistant_seq, self._first.replayed)
 
     def _named(self, response: Response, assistant_seq: int | None, replayed: bool) -> Response:
+        if self._thread_id is None:
+            return response
         response.headers["x-qlaud-thread-id"] = self._thread_id
         if assistant_seq is not None:
             response.headers["x-qlaud-assistant-seq"] = str(assistant_seq)
@@ -111,7 +150,7 @@ class JsonReader(Reader):
     _failed: Failed | None = None
     _done: Done | None = None
 
-    def __init__(self, thread_id: str, **extra: object) -> None:
+    def __init__(self, thread_id: str | None, **extra: object) -> None:
         super().__init__(thread_id)
         self._extra = extra
 
@@ -125,17 +164,21 @@ class JsonReader(Reader):
         while self._done is None:
             self._news.clear()
             await self._news.wait()
+        return await self._reply(self._done)
+
+    async def _reply(self, done: Done) -> Response:
         if self._failed is None:
-            return await Json.large({**self._done.message, **_turn_fields(self._done), **self._extra})
-        response = error_response(self._failed.error, **_turn_fields(self._done))
+            return await Json.large({**done.message, **_turn_fields(done), **self._extra})
+        response = error_response(self._failed.error, None, **_turn_fields(done))
         # Part of the turn is stored and its tools may have run, so an SDK must not send it again unasked.
         response.headers["x-should-retry"] = "false"
         return response
 
 
 class StreamReader(Reader):
-    def __init__(self, thread_id: str) -> None:
+    def __init__(self, thread_id: str | None, wire: Wire | None = None) -> None:
         super().__init__(thread_id)
+        self.wire = wire or Wire()
         self._backlog = bytearray()
         self._ended = self._is_early = False
         self._claim = capacity.current()
@@ -146,9 +189,8 @@ class StreamReader(Reader):
             return super().__call__(event)
         if isinstance(event, Started):
             self._first = event
-            return None
         if self._first is None and isinstance(event, Failed):
-            self._backlog += sse.encode(_refusal(event.error))
+            self._backlog += self.wire.refusal(event.error)
         self._take(event)
         return self._news.set()
 
@@ -163,13 +205,13 @@ class StreamReader(Reader):
         if self._first is not None:
             return await super().response()
         self._is_early = True
-        self._backlog += _PING
+        self._backlog += self.wire.ping
         return self._named(_EventStream(self), self._expected_seq, replayed=False)
 
     def _take(self, event: Event) -> None:
         if not self._ended:
             too_slow = len(self._backlog) > MAX_BACKLOG_BYTES and not isinstance(event, Done)
-            for piece in frames(_TOO_SLOW if too_slow else event):
+            for piece in self.wire.too_slow() if too_slow else self.wire.frames(event):
                 self._backlog += piece
             self._ended = too_slow or isinstance(event, Done)
             if self._claim is not None and len(self._backlog) > self._counted:
@@ -198,18 +240,19 @@ class StreamReader(Reader):
             self._backlog.clear()
 
     async def _wait(self) -> None:
-        self._news.clear()
-        with suppress(TimeoutError):
+        try:
             async with asyncio.timeout(PING_SECONDS):
-                await self._news.wait()
-        if not self._backlog:
-            self._backlog += _PING
+                while not (self._backlog or self._ended):
+                    self._news.clear()
+                    await self._news.wait()
+        except TimeoutError:
+            self._backlog += self.wire.ping
 
 
 class _EventStream(Response):
     def __init__(self, reader: StreamReader) -> None:
         self.status_code, self.background = 200, None
-        self.init_headers(STREAM_HEADERS)
+        self.init_headers(reader.wire.headers)
         self._reader = reader
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -237,21 +280,6 @@ def _turn_fields(done: Done) -> TurnTotals:
         "pending_tool_calls": [asdict(call) for call in done.pending_tool_calls],
         "warnings": list(done.warnings),
     }
-
-
-def _refusal(error: ThreadgateError) -> JsonObject:
-    """What would have been the HTTP error, as the event that Anthropic's SDKs raise an exception for."""
-    status = status_of(error)
-    return {**error_body(status, error.message), "status": status, "retry_after": retry_after(error)}
-
-
-def frames(event: Event) -> Iterable[bytes]:
-    if isinstance(event, dict) and type(pieces := event.get(PIECES)) is tuple:
-        empty = {"type": event["type"], "index": event["index"], "delta": {"type": "text_delta", "text": ""}}
-        return [sse.encode_each(empty, pieces)]
-    payload = _payload(event)
-    is_large = heavy.is_heavy() and heavy.is_large(payload)
-    return sse.encode_in_pieces(payload) if is_large else [sse.encode(payload)]
 
 
 def _payload(event: Event) -> JsonObject:

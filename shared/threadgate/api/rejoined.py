@@ -1,6 +1,8 @@
 """The stream of a reader that rejoins a turn: the same frames, each with an id to go on from."""
 
 import asyncio
+import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Annotated, TypeAlias
 
@@ -8,13 +10,13 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from threadgate.api import readers
-from threadgate.api.gateway import Gateway
+from threadgate.api.endpoint import Caller
 from threadgate.api.responses import STALL_SECONDS, WRITE_BYTES
 from threadgate.dispatch.dispatcher import WIND_DOWN_SECONDS
 from threadgate.dispatch.following import Follower, Place
 from threadgate.domain import heavy
 from threadgate.domain.errors import NotFound, Unavailable
-from threadgate.domain.events import Event, Started
+from threadgate.domain.events import Event
 
 OPEN_SECONDS = 2.0
 """How long the stream's head waits for the first events, since a turn may be about to begin."""
@@ -28,11 +30,14 @@ class Rejoined(Response):
     """It ends without `qlaud.done` only where another request, with the last id, could do better."""
 
     def __init__(
-        self, gateway: Gateway, follower: Follower, thread_id: str, seconds_left: float | None
+        self, caller: Caller, follower: Follower, wire: readers.Wire | None = None, first: bytes = b""
     ) -> None:
+        """`first` are frames to send before any that the follower gives."""
         self.status_code, self.background = 200, None
-        self.init_headers({**readers.STREAM_HEADERS, "x-qlaud-thread-id": thread_id})
-        self._gateway = gateway
+        self._wire, self._first = wire or readers.Wire(), first
+        self.init_headers({**self._wire.headers, "x-qlaud-thread-id": caller.thread.id})
+        self._gateway = caller.gateway
+        seconds_left = None if caller.deadline is None else caller.deadline - time.time()
         self._follower = follower
         self._clock = asyncio.get_running_loop().time
         self._until = None if seconds_left is None else self._clock() + seconds_left - WIND_DOWN_SECONDS
@@ -41,7 +46,7 @@ class Rejoined(Response):
         self._ping_at = self._clock() + (OPEN_SECONDS if follower.place.batch == 0 else 0)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        left = asyncio.create_task(_until_disconnect(receive))
+        left = asyncio.create_task(until_disconnect(receive))
         try:
             with suppress(OSError):  # a TimeoutError too
                 if scope["method"] != "HEAD":
@@ -54,6 +59,8 @@ class Rejoined(Response):
 
     async def _relay(self, send: Send, left: asyncio.Task[None]) -> None:
         pause = _FIRST_POLL
+        if self._first:
+            await self._send(send, self._first)
         while not (self._follower.has_ended or left.done() or self._is_time_to_stop()):
             is_last_look = self._gateway.dispatcher.is_closed
             with self._gateway.capacity.claim():  # for one batch, however long the turn is
@@ -64,7 +71,7 @@ class Rejoined(Response):
             if is_last_look:
                 return
             if self._clock() >= self._ping_at:
-                await self._send(send, _framed([(self._follower.place, {"type": "ping"})]))
+                await self._send(send, self._framed([(self._follower.place, None)]))
             await asyncio.wait([left], timeout=pause)
             pause = min(pause * 1.3, _SLOWEST_POLL)
 
@@ -75,7 +82,7 @@ class Rejoined(Response):
             events = self._follower.broken_off(deleted)
         except Unavailable:
             return False
-        if body := await heavy.run(_framed, events):
+        if body := await heavy.run(self._framed, events):
             await self._send(send, body)
         self._read_at = self._clock()
         return bool(events)
@@ -97,15 +104,10 @@ class Rejoined(Response):
                 )
         self._ping_at = self._clock() + readers.PING_SECONDS
 
-
-def _framed(events: list[tuple[Place, Event]]) -> bytes:
-    pieces: list[bytes] = []
-    for place, event in events:
-        if not isinstance(event, Started):
-            pieces += (f"id: {place}\n".encode(), *readers.frames(event))
-    return b"".join(pieces)
+    def _framed(self, events: Sequence[tuple[Place, Event | None]]) -> bytes:
+        return b"".join(piece for place, event in events for piece in self._wire.rejoined(place, event))
 
 
-async def _until_disconnect(receive: Receive) -> None:
+async def until_disconnect(receive: Receive) -> None:
     while (await receive())["type"] != "http.disconnect":
         pass

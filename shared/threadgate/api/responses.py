@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from starlette.responses import Response
 from starlette.types import Message, Send
@@ -14,6 +14,9 @@ from threadgate.storage.table.paging import Page
 
 T = TypeVar("T")
 Shape = TypeVar("Shape")
+
+ErrorBody: TypeAlias = Callable[[errors.ThreadgateError], Mapping[str, Any]]
+"""How another API words an error."""
 
 STALL_SECONDS = 60.0
 WRITE_BYTES = 256 * 1024
@@ -116,11 +119,13 @@ def error_body(status: int, message: str) -> Error:
     return {"type": "error", "error": {"type": kind, "message": message}}
 
 
-def error_response(error: errors.ThreadgateError, **extra: Any) -> Response:
+def error_response(error: errors.ThreadgateError, body: ErrorBody | None = None, **extra: Any) -> Response:
     status = status_of(error)
-    response = json_response({**error_body(status, error.message), **extra}, status)
+    response = json_response(
+        {**(body(error) if body else error_body(status, error.message)), **extra}, status
+    )
     if (seconds := retry_after(error)) is not None:
         response.headers["retry-after"] = str(seconds)
-    if isinstance(error, errors.Cancelled):
+    if isinstance(error, errors.Cancelled | errors.NotAgain):
         response.headers["x-should-retry"] = "false"
     return response

@@ -34,7 +34,7 @@ class Stream:
         self._incoming.put_nowait({"type": "http.request", "body": body})
         self._start: Message = {}
         self._connection: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
-        self._broken = False
+        self._broken = self._is_closed = False
 
     async def receive(self) -> Message:
         return await self._incoming.get()
@@ -58,9 +58,14 @@ class Stream:
             await self._write(
                 self._head + _chunk(jsonio.dump_bytes(prelude) + _END_OF_PRELUDE) + _chunk(body)
             )
+        if self.complete:  # the client need not wait for a turn that goes on in the background
+            await self.close(None)
 
     async def close(self, error: dict[str, str] | None) -> None:
         """End the reply. An `error` tells Lambda that it was cut short."""
+        if self._is_closed:
+            return
+        self._is_closed = True
         trailers = error and {
             "Lambda-Runtime-Function-Error-Type": error["errorType"],
             "Lambda-Runtime-Function-Error-Body": base64.b64encode(jsonio.dump_bytes(error)).decode(),

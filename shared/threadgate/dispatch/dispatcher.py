@@ -33,7 +33,7 @@ class Dispatcher:
         self.is_closed = False
         """It has shut down, and its last turn is stored."""
 
-    def start(self, request: TurnRequest, reader: Reader) -> None:
+    def start(self, request: TurnRequest, reader: Reader) -> Brake:
         if self._closing:
             raise Unavailable("The gateway is shutting down, and takes no new turn. Send it again.")
         brake = Brake()
@@ -43,6 +43,7 @@ class Dispatcher:
         if claim := capacity.current():
             claim.retain()
             task.add_done_callback(lambda _: claim.release())
+        return brake
 
     async def cancel(self, thread_id: str) -> bool:
         """End the thread's turn, running on any instance or paused. False if there is none."""

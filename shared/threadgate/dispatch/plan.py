@@ -52,8 +52,7 @@ class TurnPlan(Struct, frozen=True):
             )
         names = Counter(tool["name"] for tool in (*toolbox.specs, *spec.client_tools))
         # Whoever holds a bound key is trusted no more than the model is.
-        theirs = await services.registry.names() if for_end_user and spec.client_tools else set()
-        taken = await heavy.run_on([*theirs], _spellings, theirs)
+        taken = await taken_names(services.registry) if for_end_user and spec.client_tools else set()
         for position, tool in enumerate(spec.client_tools):
             if names[name := tool["name"]] > 1:
                 raise InvalidRequest(f"client_tools: two tools of this turn are named '{name}'. Rename one.")
@@ -106,6 +105,12 @@ async def _summarizer(services: TurnServices, spec: Spec) -> Model | None:
         return await services.models.find(spec.summary_model) if spec.summary_model else None
     except InvalidRequest as error:
         raise InvalidRequest(f"context.model: {error.message.removeprefix('model: ')}") from None
+
+
+async def taken_names(registry: Registry) -> set[str]:
+    """Those of the gateway's tools, as `loosely` spells them."""
+    theirs = await registry.names()
+    return await heavy.run_on([*theirs], _spellings, theirs)
 
 
 def _spellings(names: set[str]) -> set[str]:

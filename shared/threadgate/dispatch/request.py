@@ -1,14 +1,16 @@
 """What a caller asks of a turn."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Literal
 
 from msgspec import Struct, field
 
 from threadgate.domain.agents import AgentUse
+from threadgate.domain.events import Event
 from threadgate.domain.identity import ApiKey
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import Content, Thread
+from threadgate.domain.messages import Content, Row, Thread
+from threadgate.storage.table.interface import Write
 from threadgate.tools.toolbox import Mode
 
 OLDER_TOKENS = 32_000
@@ -41,6 +43,19 @@ class Ask(Struct, frozen=True):
     """None sends that of the replaced row again."""
     spec: Spec
     replace_from_seq: int | None = None
+    label: str | None = None
+
+
+class Sequel(Struct, frozen=True):
+    """All that another API can send in one request: answers to the calls that are open, and then rows."""
+
+    spec: Spec
+    rows: Sequence[Row] = ()
+    results: Mapping[str, JsonObject] = {}
+    """`tool_result` blocks, by the id of a client tool's call."""
+    verdicts: Mapping[str, bool] = {}
+    after_seq: int | None = None
+    """The turn is refused unless the thread ends there."""
 
 
 class Decision(Struct, frozen=True):
@@ -61,6 +76,21 @@ class Repeatable(Struct, frozen=True):
     """Of the request, to tell a repeat from a key that is used again by mistake."""
 
 
+class Moment(Struct, frozen=True):
+    """How far a turn has come, when it is about to be saved."""
+
+    turn: str
+    """What its log is named by."""
+    rows: Sequence[Row]
+    """All that it has added."""
+    assistant_seq: int
+    sends_calls: bool
+    """The gateway's tools may be called next."""
+    ending: Sequence[Event]
+    ready: Sequence[JsonObject]
+    """If it ends to wait for some of a message's calls, the results of the others."""
+
+
 class TurnRequest(Struct, frozen=True):
     thread: Thread
     """As it was when the request came. Another turn may have added to it since."""
@@ -68,10 +98,14 @@ class TurnRequest(Struct, frozen=True):
     has_wallet: bool
     request_id: str
     base_url: str
-    action: Ask | Decision | Posted
+    action: Ask | Sequel | Decision | Posted
     streamed: bool
     repeatable: Repeatable | None = None
     deadline: float | None = None
     """The epoch second by which the turn must be stored and over."""
     interrupt_at: int | None = None
     """When the request came, in epoch milliseconds, if it is to cancel a turn that is running."""
+    on_save: Callable[[Moment], Awaitable[Sequence[Write]]] | None = None
+    """What it gives goes in with each of the turn's writes."""
+    in_background: bool = False
+    """It is stored before its model is called, and its events are logged from the first."""

@@ -44,6 +44,8 @@ async def _steps(
         # 3. Settle the calls that the last row left open. An approval or a result goes on with them at 6.
         batch = await settle(services, turn, left_open, edit)
         reader.expect(turn.window.next_seq)
+        if request.in_background and journal.started is None:
+            await journal.start(turn.window.next_seq)
         capacity.commit()
         while True:
             if batch is None:

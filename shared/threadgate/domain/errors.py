@@ -44,6 +44,10 @@ class Cancelled(Conflict):
         super().__init__(message)
 
 
+class NotAgain(Conflict):
+    """An SDK has repeated a request whose first attempt had sent a tool call."""
+
+
 class TooLarge(ThreadgateError):
     pass
 

@@ -52,6 +52,8 @@ class Thread(Struct, frozen=True):
     """Without that, the last row that is known to have none. An earlier release judged no row."""
     claimed: Sequence[str] = ()
     """The fields of its metadata that came from a bound key or a token."""
+    is_stored: bool = True
+    """One that is not lasts for a single request, and has that request's id."""
 
 
 class Row(Struct, frozen=True):
@@ -72,6 +74,8 @@ class Row(Struct, frozen=True):
     """The tool calls that ran in those. A model is shown a note of them, as the row's first block."""
     agent: tuple[str, int] | None = None
     """The name and version of the agent whose turn it is part of."""
+    label: str | None = None
+    """On an input, the id that a chat UI knows it by."""
 
     @property
     def role(self) -> Literal["user", "assistant"]:

@@ -19,6 +19,11 @@ def encode(event: JsonObject) -> bytes:
     return b"event: %b\ndata: %b\n\n" % (event["type"].encode(), data)
 
 
+def encode_data(value: JsonObject) -> bytes:
+    """A frame with no name."""
+    return b"data: %b\n\n" % _escaped(dump_bytes(value))
+
+
 def encode_in_pieces(event: JsonObject) -> Iterator[bytes]:
     """As `encode`, with no copy of the whole."""
     yield b"event: %b\ndata: " % event["type"].encode()

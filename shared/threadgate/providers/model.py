@@ -37,3 +37,7 @@ class Model(Struct, frozen=True):
     """`max_tokens` does not cover its reasoning, so only its context bounds that."""
     max_output: int = MAX_TOKENS
     """What `max_tokens` is lowered to."""
+    signs_thinking: bool = False
+    """It speaks the Messages API, so it takes back its thinking with no private field."""
+    capabilities: tuple[str, ...] = ("tools",)
+    """For a list of models."""

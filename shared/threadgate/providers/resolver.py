@@ -83,9 +83,25 @@ class Resolver:
         adapter = Adapter(self._upstream, self._access[provider_name], provider, name, self._facts)
         real = provider.known_as.get(name) or bedrock.model_in(name)
         listing = await pricing.find_listing(provider.prices, real, self._price(slug))
-        max_output = abilities_of(provider, name, provider.shape).max_output
+        abilities = abilities_of(provider, name, provider.shape)
+        signs = provider.shape == "messages" and (
+            abilities.claude or provider.name not in ("bedrock", "vertex")
+        )
+        able = {
+            "tools": abilities.tools,
+            "vision": abilities.images,
+            "reasoning": abilities.thinks != "never",
+        }
         is_grok = "grok" in real.lower()  # whichever host passes the request on to xAI
-        return Model(slug, adapter.stream, listing, provider.unlimited_reasoning or is_grok, max_output)
+        return Model(
+            slug,
+            adapter.stream,
+            listing,
+            provider.unlimited_reasoning or is_grok,
+            abilities.max_output,
+            signs,
+            tuple(name for name, has in able.items() if has),
+        )
 
     async def offers(self) -> list[Offer]:
         """What the settings and the price list name, in order. A provider is asked for any other name too."""

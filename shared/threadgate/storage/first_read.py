@@ -1,5 +1,6 @@
 """What a request needs to know before anything else, fetched in one read."""
 
+import random
 from contextlib import suppress
 
 from msgspec import Struct
@@ -10,6 +11,7 @@ from threadgate.domain.identity import ApiKey
 from threadgate.storage.records.threads.threads import lacks_claims
 from threadgate.storage.store import Store
 from threadgate.storage.table.interface import Item, Key
+from threadgate.storage.table.shards import SHARDS
 
 
 class Opening(Struct, frozen=True):
@@ -30,11 +32,14 @@ async def for_restricted(store: Store, key: ApiKey, opening: Opening) -> Opening
     return replace(opening, thread=await store.threads.with_claims(thread, maker))
 
 
-async def read_opening(store: Store, caller: Key | None, thread_id: str | None) -> Opening:
+async def read_opening(
+    store: Store, caller: Key | None, thread_id: str | None, for_turn: bool = False
+) -> Opening:
     """Nothing here is cached, so that revoking a key or starting a wallet takes effect at once."""
     thread = wallet = stamp = None
-    if thread_id is not None and (thread := store.threads.place_of(thread_id)):
-        wallet, stamp = store.meters.wallet_sign(thread_id[0]), store.agents.stamp_of(thread_id[0])
+    if (thread_id is not None and (thread := store.threads.place_of(thread_id))) or for_turn:
+        shard = thread_id[0] if thread and thread_id else random.choice(SHARDS)
+        wallet, stamp = store.meters.wallet_sign(shard), store.agents.stamp_of(shard)
     items = await store.table.get_many([place for place in (caller, thread, wallet, stamp) if place])
     found: dict[Key | None, Item] = {Key(item["pk"], item["sk"]): item for item in items}
     return Opening(

@@ -1,14 +1,17 @@
 """One account's repositories."""
 
+from threadgate.domain.messages import Thread
 from threadgate.storage.blobs.interface import Blobs
 from threadgate.storage.records.access.account import Account
 from threadgate.storage.records.access.agents import Agents
 from threadgate.storage.records.access.erasures import Erasures
 from threadgate.storage.records.access.issuers import Issuers
 from threadgate.storage.records.access.keys import Keys
+from threadgate.storage.records.access.parcels import Parcels
 from threadgate.storage.records.money.ledger import Ledger
 from threadgate.storage.records.money.meters import Meters
 from threadgate.storage.records.money.turn_rates import TurnRates
+from threadgate.storage.records.threads.attached import Attached
 from threadgate.storage.records.threads.belongings import Belongings
 from threadgate.storage.records.threads.gaps import StoredGaps
 from threadgate.storage.records.threads.lease import Lease
@@ -19,6 +22,7 @@ from threadgate.storage.records.threads.starting.forks import Forks
 from threadgate.storage.records.threads.summaries import Summaries
 from threadgate.storage.records.threads.threads import Threads
 from threadgate.storage.records.threads.turn_state import TurnState
+from threadgate.storage.records.threads.unstored import Unstored
 from threadgate.storage.records.tools.connections import Connections
 from threadgate.storage.records.tools.credentials import Credentials
 from threadgate.storage.records.tools.files import Files
@@ -26,6 +30,7 @@ from threadgate.storage.records.tools.invocations import Invocations
 from threadgate.storage.records.tools.links import ConnectLinks
 from threadgate.storage.records.tools.listings import Listings
 from threadgate.storage.records.tools.results import Results
+from threadgate.storage.records.tools.sent import Sent
 from threadgate.storage.records.tools.tools import Tools
 from threadgate.storage.table.interface import Delete, Item, Key, Table
 from threadgate.storage.vault.envelope import KeyWrapper, Vault
@@ -45,6 +50,7 @@ class Store:
         self.agents = Agents(table, account)
         self.issuers = Issuers(table, account)
         self.erasures = Erasures(table, account)
+        self.parcels = Parcels(table, self.vault, account)
         self.tenant = Account(table, account)
 
         self.threads = Threads(table, account)
@@ -52,6 +58,7 @@ class Store:
         self.gaps = StoredGaps(table, account)
         self.rows = Rows(table, blobs, self.gaps, account)
         self.summaries = Summaries(table, account)
+        self.attached = Attached(table, blobs, account)
         self.previews = Previews(table, self.rows, account)
         self.drafts = Drafts(table, self.threads, self.rows, account)
         self.forks = Forks(
@@ -66,6 +73,7 @@ class Store:
         self.invocations = Invocations(table, self.belongings, account)
         self.results = Results(table, blobs, self.threads, self.belongings, account)
         self.files = Files(self.results)
+        self.sent = Sent(table, account)
 
         self.ledger = Ledger(table, account)
         self.meters = Meters(table, account)
@@ -86,3 +94,6 @@ class Store:
 
     def lease(self, thread_id: str) -> Lease:
         return Lease(self.table, self.rows, self.account, thread_id)
+
+    def unstored(self, thread: Thread) -> Lease:
+        return Unstored(self.table, self.rows, self.account, thread)

@@ -76,6 +76,10 @@ class Toolbox:
             await heavy.take_for_values(*await heavy.aside(json_pieces.marks, data))
         return await heavy.run(cls, runner, tools)
 
+    def unattended(self) -> list[JsonObject]:
+        """The `specs` of those that never wait for a person."""
+        return [spec for spec in self.specs if not self._tools[spec["name"]].requires_approval]
+
     async def call(self, name: str, model_input: JsonObject, context: Context) -> Result:
         """Raises only ApprovalNeeded, and then nothing has been sent."""
         if name not in self._tools:

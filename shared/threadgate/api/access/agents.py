@@ -23,10 +23,16 @@ async def settings_for(
     caller: Caller, thread: Thread, body: NewTurn, betas: Sequence[str]
 ) -> tuple[TurnSettings, Spec]:
     """`betas` are the request's `anthropic-beta` headers."""
-    key = caller.key
-    if key.agents is not None:
-        await heavy.run(_check_restricted, key, body, betas)
-    own_betas = body.betas
+    if caller.key.agents is not None:
+        await heavy.run(_check_restricted, caller.key, body, betas)
+    return await resolved(caller, thread, body, betas)
+
+
+async def resolved(
+    caller: Caller, thread: Thread, body: TurnSettings, betas: Sequence[str]
+) -> tuple[TurnSettings, Spec]:
+    """For settings that the caller may give."""
+    key, own_betas = caller.key, body.betas
     body.add_betas(betas)
     if (agent := await _named(caller, body)) is None:
         if body.max_tokens is None:
@@ -45,7 +51,7 @@ async def settings_for(
     return settings, await heavy.run(settings.spec, use)
 
 
-async def _named(caller: Caller, body: NewTurn) -> Agent | None:
+async def _named(caller: Caller, body: TurnSettings) -> Agent | None:
     if not body.model.startswith(PREFIX):
         return None
     name = body.model.removeprefix(PREFIX)
@@ -67,17 +73,25 @@ def _merged(agent: Agent, overrides: JsonObject, end_user: EndUser) -> TurnSetti
     return TurnSettings.model_validate({**own, **overrides})
 
 
-def _check_restricted(key: ApiKey, body: NewTurn, betas: Sequence[str]) -> None:
-    if not (body.model.startswith(PREFIX) and key.may_use(body.model.removeprefix(PREFIX))):
+def check_model(key: ApiKey, model: str) -> None:
+    if not key.may_use(model.removeprefix(PREFIX) if model.startswith(PREFIX) else None):
         names = ", ".join(PREFIX + name for name in key.agents or ()) or "none"
         raise Forbidden(f"model: this caller may use only its agents: {names}.")
+
+
+def _check_restricted(key: ApiKey, body: NewTurn, betas: Sequence[str]) -> None:
+    check_model(key, body.model)
     named = [name for name in TurnSettings.model_fields if name in body.model_fields_set and name != "model"]
     if named := named + ["anthropic-beta"] * any(map(str.strip, betas)):
         raise Forbidden(f"{', '.join(named)}: the agent sets this, and this caller cannot. Leave it out.")
-    for position, block in enumerate(blocks_of(body.content or [])):
+    check_plain(blocks_of(body.content or []), "content")
+
+
+def check_plain(blocks: Sequence[JsonObject], place: str) -> None:
+    for position, block in enumerate(blocks):
         if not _is_plain(block):
             raise Forbidden(
-                f"content: block {position} is not one that this caller may send. It may send text, "
+                f"{place}: block {position} is not one that this caller may send. It may send text, "
                 "images and documents, with no cache_control and no file_id."
             )
 

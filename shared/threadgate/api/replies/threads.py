@@ -4,7 +4,7 @@ from typing import Annotated, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from threadgate.api.replies.common import Ok, Time, fields_of
+from threadgate.api.replies.common import More, Ok, Time, fields_of
 from threadgate.domain.events import ApprovalRequired
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Content, Source, Usage
@@ -127,3 +127,48 @@ class Model(TypedDict):
     context_tokens: int | None
     priced: bool
     description: NotRequired[str]
+    type: Literal["model"]
+    display_name: str
+    owned_by: str
+    created: int
+    created_at: str
+    lifecycle: Literal["active"]
+
+
+class ModelList(More):
+    data: list[Model]
+    first_id: str | None
+    last_id: str | None
+
+
+class CatalogProvider(TypedDict):
+    slug: str
+    display_name: str
+
+
+class CatalogHost(TypedDict):
+    provider: str
+    input_per_mtok_usd: float | None
+    output_per_mtok_usd: float | None
+
+
+class CatalogModel(TypedDict):
+    slug: str
+    display_name: str
+    author: str
+    task: Literal["text-generation"]
+    capabilities: list[str]
+    context_window: int | None
+    default_max_tokens: int
+    hosts: list[CatalogHost]
+
+
+class Catalog(TypedDict):
+    providers: list[CatalogProvider]
+    models: list[CatalogModel]
+    markup_multiplier: int
+    generated_at: Time
+
+
+class DeletedCount(TypedDict):
+    deleted: int

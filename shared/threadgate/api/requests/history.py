@@ -56,7 +56,7 @@ def rows_of(messages: Sequence[Message]) -> list[Row]:
             if not rows:
                 raise InvalidRequest(f"{place}.role: history must begin with a message of the user's.")
             _check_answered(calls, position - 1)
-            if blocks := _reply(message.content, place):  # a model may have ended without a word
+            if blocks := reply_blocks(message.content, place):  # a model may have ended without a word
                 rows.append(reply := Row(len(rows) + 1, "reply", blocks))
                 mark_client_calls(reply, set(calls := [call["id"] for call in reply.tool_calls]))
             continue
@@ -64,7 +64,7 @@ def rows_of(messages: Sequence[Message]) -> list[Row]:
         _check_answered([id for id in calls if id not in results], position - 1)
         if calls:
             rows.append(Row(len(rows) + 1, "results", [results[id] for id in calls]))
-        if not _is_blank(said):
+        if not is_blank(said):
             rows.append(Row(len(rows) + 1, "input", said))
         elif not calls:
             raise InvalidRequest(f"{place}.content: must not be empty.")
@@ -81,7 +81,7 @@ def _check_answered(unanswered: Sequence[str], position: int) -> None:
         )
 
 
-def _reply(content: Content, place: str) -> list[JsonObject]:
+def reply_blocks(content: Content, place: str) -> list[JsonObject]:
     blocks: list[JsonObject] = []
     ids: set[str] = set()
     for block, at in _placed(content, place):
@@ -115,35 +115,35 @@ def _results_and_rest(content: Content, calls: set[str], place: str) -> tuple[di
     rest = []
     for block, at in _placed(content, place):
         if not isinstance(block, dict) or block.get("type") != "tool_result":
-            rest.append(_users_own(block, at))
+            rest.append(users_own(block, at))
         elif not isinstance(id := block.get("tool_use_id"), str) or id not in calls:
             raise InvalidRequest(f"{at} needs the id of a tool_use in the message before as its tool_use_id.")
         elif id in results:
             raise InvalidRequest(f"{at} is a second result for '{id}'. Remove one.")
         else:
-            results[id] = _result(block, at)
+            results[id] = result_block(block, at)
     return results, content if isinstance(content, str) else rest
 
 
-def _result(block: JsonObject, at: str) -> JsonObject:
+def result_block(block: JsonObject, at: str) -> JsonObject:
     content, is_error = block.get("content"), block.get("is_error")
     if not isinstance(is_error, bool | None):
         raise InvalidRequest(f"{at} needs its is_error as true or false.")
     if not isinstance(content, str | list | None):
         raise InvalidRequest(f"{at} needs its content as a string or a list of content blocks.")
     if isinstance(content, list):
-        content = [_users_own(part, f"{at}, part {number},") for number, part in enumerate(content)]
+        content = [users_own(part, f"{at}, part {number},") for number, part in enumerate(content)]
         if any(part["type"] not in _IN_RESULTS for part in content):
             raise InvalidRequest(f"{at} may hold only blocks of these types: {', '.join(_IN_RESULTS)}.")
     return {
         "type": "tool_result",
         "tool_use_id": block["tool_use_id"],
-        "content": "(empty response)" if content is None or _is_blank(content) else content,
+        "content": "(empty response)" if content is None or is_blank(content) else content,
         "is_error": bool(is_error),
     }
 
 
-def _users_own(block: Any, at: str) -> JsonObject:
+def users_own(block: Any, at: str) -> JsonObject:
     """Without nulls, and without a cache mark, which was placed for another conversation's last request."""
     if problem := user_block_problem(block):
         raise InvalidRequest(f"{at} {problem.removesuffix('. Send only the new turn')}.")
@@ -155,5 +155,5 @@ def _placed(content: Content, place: str) -> Iterator[tuple[Any, str]]:
     return ((block, f"{place}.content: block {at}") for at, block in enumerate(blocks_of(content)))
 
 
-def _is_blank(content: Content) -> bool:
+def is_blank(content: Content) -> bool:
     return all(block["type"] == "text" and not block["text"].strip() for block in blocks_of(content))

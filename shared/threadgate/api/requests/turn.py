@@ -69,8 +69,8 @@ class TurnSettings(Options):
     tools_mode: Mode | None = Field(None, description="`explicit` with `tools`, and otherwise `dynamic`.")
     tool_choice: ToolChoice | None = None
     context: TurnContext | None = Field(None, description="What stands in for old rows.")
-    max_iterations: Annotated[Count, at_most(50)] = Field(
-        8, description="The most model calls. Clamped to 50."
+    max_iterations: Annotated[Count, at_most(500)] = Field(
+        8, description="The most model calls. Clamped to 500."
     )
 
     @model_validator(mode="before")
@@ -126,11 +126,17 @@ class NewTurn(TurnSettings):
         description="Supersedes this user's row and all later rows. With no `content`, it is sent again.",
     )
     stream: bool = Field(False, description="Answer with events.")
+    qlaud_runtime: JsonObject | None = Field(None, description="Its `max_iterations` counts as the turn's.")
 
     @model_validator(mode="before")
     @classmethod
     def _spot_messages_api(cls, data: Any) -> Any:
         refuse_respelling(data, "replace_from_seq")
+        match data:
+            case {"qlaud_runtime": {"max_iterations": most}} if (
+                most is not None and data.get("max_iterations") is None
+            ):
+                data = {**data, "max_iterations": most}
         if "messages" in data and "content" not in data:
             raise ValueError(
                 "content: is required. Send only the new user turn as content, not a messages array"

@@ -1,7 +1,5 @@
 """Rejoining a turn, from any instance."""
 
-import time
-
 from pydantic import BaseModel, Field
 from starlette.responses import Response
 
@@ -25,8 +23,7 @@ async def rejoin_turn(caller: Caller[NoBody, From]) -> RejoinResponse:
         follower = await Follower.of_running(log, caller.opening.thread)
     if follower is None:
         return Response(status_code=204, headers={"cache-control": "no-store"})
-    seconds_left = None if caller.deadline is None else caller.deadline - time.time()
-    return Rejoined(caller.gateway, follower, thread_id, seconds_left)
+    return Rejoined(caller, follower)
 
 
 ROUTES = [route("dispatch", "GET", "/v1/threads/{id}/stream", rejoin_turn)]

@@ -1,9 +1,11 @@
 """/v1/threads, and the reading of their rows."""
 
 import re
+import time
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
+from msgspec.structs import replace
 from pydantic import BaseModel, Field, model_validator
 
 from threadgate.api.endpoint import Caller, NoBody, route
@@ -24,6 +26,7 @@ from threadgate.templating.placeholders import loosely
 
 _MAX_LISTED_BYTES = 6_000_000
 _MOST_FIELDS = 200
+_SEARCH_SECONDS = 20
 _NO_METADATA = "metadata: this key is bound to an end user, and cannot set or change metadata."
 _NO_HISTORY = "messages: this key is bound to an end user, and cannot bring history. Send each as a turn."
 
@@ -78,7 +81,7 @@ class NewFork(Body):
 
 
 class ThreadQuery(PageQuery, _NamesEndUser):
-    limit: Annotated[Count, at_most(100)] = Field(20, description="Clamped to 100.")
+    limit: Annotated[Count, at_most(200)] = Field(20, description="Clamped to 200.")
     end_user_id: EndUserId | None = None
 
 
@@ -149,6 +152,23 @@ async def delete_thread(caller: Caller) -> Json[Deleted]:
     thread = caller.thread
     await caller.store.threads.delete(thread)
     return Json({"id": thread.id, "object": "thread", "deleted": True, "ok": True})
+
+
+async def delete_empty_threads(caller: Caller) -> Json[replies.DeletedCount]:
+    """Delete the threads that have no rows.
+
+    They are those that this key made, or with a bound key its user's.
+    """
+    threads, key = caller.store.threads, caller.key
+    user, cursor, count = own_user(key, None), None, 0
+    # As a standard key, an admin key lists only its own.
+    lister, give_up = replace(key, scope="standard"), time.monotonic() + _SEARCH_SECONDS
+    while True:
+        page = await threads.list(lister, user, 200, cursor)
+        for thread in page.items:
+            count += not thread.last_seq and await threads.delete_if_empty(thread)
+        if (cursor := page.next_cursor) is None or time.monotonic() > give_up:
+            return Json({"deleted": count})
 
 
 async def list_messages(caller: Caller[NoBody, RowQuery]) -> Json[replies.RowList]:
@@ -258,6 +278,7 @@ def _show_row(row: Row, is_superseded: bool) -> replies.Row:
 ROUTES = [
     route("threads", "POST", "/v1/threads", create_thread),
     route("threads", "GET", "/v1/threads", list_threads),
+    route("threads", "DELETE", "/v1/threads/empty", delete_empty_threads),
     route("threads", "GET", "/v1/threads/{id}", get_thread),
     route("threads", "PATCH", "/v1/threads/{id}", change_thread),
     route("threads", "DELETE", "/v1/threads/{id}", delete_thread),

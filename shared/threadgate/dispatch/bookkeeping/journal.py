@@ -12,7 +12,7 @@ from threadgate.dispatch.bookkeeping.receipt import Receipt, Repeated
 from threadgate.dispatch.bookkeeping.report import Report
 from threadgate.dispatch.bookkeeping.scribe import DIED, Scribe, Standing
 from threadgate.dispatch.calls import trust
-from threadgate.dispatch.request import TurnRequest
+from threadgate.dispatch.request import Moment, TurnRequest
 from threadgate.domain.agents import own_agent
 from threadgate.domain.errors import Cancelled, ThreadgateError
 from threadgate.domain.events import ApprovalRequired, Done, Event, Failed, ResultRequired, Started
@@ -35,7 +35,13 @@ class Journal:
     """It holds the thread's lease, so it alone writes the thread, and it alone changes `progress`."""
 
     def __init__(self, store: Store, request: TurnRequest, reader: Callable[[Event], None]) -> None:
-        self._lease = store.lease(request.thread.id)
+        thread = request.thread
+        self._lease = store.lease(thread.id) if thread.is_stored else store.unstored(thread)
+        self._in_background = self._lease.is_followed = request.in_background
+        self._on_save = request.on_save
+        self._added: list[Row] = []
+        self.ready: Sequence[JsonObject] = ()
+        """As `Moment.ready`."""
         self.marking = self._lease.marking
         self.state = store.turn_state(request.thread.id)
         self._summaries = store.summaries
@@ -46,7 +52,7 @@ class Journal:
         self.is_sound = False
         """The turn has started, and no save has failed. After one has, what is stored is not known."""
         self._receipt = Receipt(self.state, request.repeatable) if request.repeatable else None
-        self._scribe = Scribe(self.state.log, self._lease.id)
+        self._scribe = Scribe(self.state.log, self._lease.id, is_idle=not thread.is_stored)
         self._lease.marks = {
             "standing": self._scribe.standing,
             "lease_for": request.repeatable and key_digest(request.repeatable.key),
@@ -97,6 +103,7 @@ class Journal:
         agent = self.budget.agent
         self._rows.append(replace(row, agent=(agent.name, agent.version)) if agent else row)
         self._writes += writes
+        self._added += [row] if self._on_save else []
         if row.kind != "results":
             self.progress = replace(self.progress, seq=row.seq)
 
@@ -115,15 +122,17 @@ class Journal:
         """Send these after the next save."""
         self._held += events
 
-    async def start(self, assistant_seq: int, *writes: Write) -> None:
+    async def start(self, assistant_seq: int, *writes: Write, sends_calls: bool = False) -> None:
         started = Started(assistant_seq)
         self._held.insert(0, started)
-        await self._save(started, writes, None)
+        if self._in_background:  # as a reader who asks would have
+            writes += (await self.state.log.batch(self._lease.id, 0, [], self._scribe.standing),)
+        await self._save(started, writes, None, sends_calls)
 
-    async def save(self, client_calls: str | None = None) -> None:
+    async def save(self, client_calls: str | None = None, *, sends_calls: bool = False) -> None:
         assert self.started is not None
         self._lease.agent = own_agent(self.budget.agent)
-        await self._save(self.started, (), client_calls)
+        await self._save(self.started, (), client_calls, sends_calls)
 
     async def save_summary(self, summary: Summary, *, at_once: bool) -> None:
         """With its charge, and apart from the rows that wait. Unless `at_once`, it takes effect with them."""
@@ -147,6 +156,7 @@ class Journal:
         if self._receipt:
             writes += (await self._receipt.write(ending, final=True),)
         assert self.started is not None
+        writes += await self._from_caller(self.started, False, ending)
         await self._commit(self.started, writes, None, ending)
         return ending
 
@@ -167,13 +177,27 @@ class Journal:
         self._scribe.close()
         self.report.finish(self._error, self.progress.iteration, self.budget.cost_micros)
 
-    async def _save(self, started: Started, writes: Sequence[Write], client_calls: str | None) -> None:
+    async def _save(
+        self, started: Started, writes: Sequence[Write], client_calls: str | None, sends_calls: bool
+    ) -> None:
+        writes = [*writes, *await self._from_caller(started, sends_calls, ())]
         if self._receipt:
             if_it_dies = [started, *self._ending(replace(self.progress, message={}), DIED)]
             writes = [*writes, await self._receipt.write(if_it_dies, final=False)]
         await self._commit(started, writes, client_calls, ())
         self.started, held, self._held = started, self._held, []
         self.send(*held)
+
+    async def _from_caller(
+        self, started: Started, sends_calls: bool, ending: Sequence[Event]
+    ) -> tuple[Write, ...]:
+        if self._on_save is None:
+            return ()
+        return (
+            *await self._on_save(
+                Moment(self._lease.id, self._added, started.assistant_seq, sends_calls, ending, self.ready)
+            ),
+        )
 
     async def _commit(
         self, started: Started, writes: Sequence[Write], client_calls: str | None, ending: Sequence[Event]

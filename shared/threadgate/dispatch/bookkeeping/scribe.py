@@ -88,7 +88,7 @@ def read_batch(stored: Sequence[JsonObject]) -> list[Event]:
 class Scribe:
     """A log that cannot be written costs its readers some events, and never costs the turn anything."""
 
-    def __init__(self, log: EventLog, turn: str) -> None:
+    def __init__(self, log: EventLog, turn: str, *, is_idle: bool = False) -> None:
         self.standing = Standing().stored()
         self._log = log
         self._turn = turn
@@ -101,7 +101,7 @@ class Scribe:
         """Of the next batch."""
         self._writing = asyncio.Lock()
         self._writer: asyncio.Task[None] | None = None
-        self._has_stopped = False
+        self._has_stopped = is_idle
 
     def note(self, event: Event) -> None:
         if self._has_stopped:

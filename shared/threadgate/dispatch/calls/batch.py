@@ -7,6 +7,7 @@ from typing import Literal, Self, TypeAlias
 from msgspec.structs import asdict, replace
 
 from threadgate.dispatch.calls import client_tools
+from threadgate.dispatch.context.provenance import is_clients
 from threadgate.dispatch.plan import TurnPlan
 from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
@@ -29,6 +30,10 @@ CUT_SHORT = ToolError(
 )
 STOPPED = ToolError(ToolErrorCode.TIMEOUT, "Not run, because the turn was stopped.")
 DENIED = ToolError(ToolErrorCode.POLICY_FAILED, "Not run, because approval for this call was denied.")
+NOBODY_TO_ASK = ToolError(
+    ToolErrorCode.POLICY_FAILED,
+    "Not run: this call needs a person's approval, which cannot be asked for here.",
+)
 _TOO_MANY = ToolError(ToolErrorCode.RATE_LIMITED, f"Not run: one message may make at most {MAX_CALLS} calls.")
 _UNANSWERED = ToolError(
     ToolErrorCode.TIMEOUT,
@@ -55,6 +60,8 @@ class Batch:
         self._inputs = {call["tool_use_id"]: call["input"] for call in paused["waiting"]} if paused else {}
         self.waiting: list[str] = [*self._inputs]
         self.is_closed = False
+        self.can_wait = True
+        """For a person. Without a thread, there is nowhere to wait."""
         self._for_client = {call["tool_use_id"] for call in waiting_calls(paused, for_client=True)}
         """The calls that were paused for the caller to run."""
         self._send = send or (lambda event: None)
@@ -124,6 +131,18 @@ class Batch:
     def answer(self, call_id: str, posted: JsonObject) -> None:
         self._end_wait(call_id, client_tools.result_of(posted))
 
+    def takes_result(self, call_id: str) -> bool:
+        """Whether it is a client tool's call that has none. One that a caller brought has no pause."""
+        if self.paused:
+            return call_id in self._for_client and call_id in self.waiting
+        return call_id in self._calls and is_clients(self._calls[call_id])
+
+    def give(self, call_id: str, result: JsonObject) -> None:
+        """The reader sent it, and so is not told of it."""
+        self.waiting = [id for id in self.waiting if id != call_id]
+        self._started.add(call_id)
+        self._results[call_id] = result
+
     async def run(self, plan: TurnPlan, context: Context) -> None:
         await self._refuse_unstarted([*self._calls][MAX_CALLS:], _TOO_MANY)
         async with asyncio.TaskGroup() as group:
@@ -162,6 +181,9 @@ class Batch:
             context = replace(context, on_start=lambda: self._start(call_id))
             result = await plan.toolbox.call(call["name"], call["input"], context)
         except ApprovalNeeded as needed:
+            if not self.can_wait:
+                self._refuse(call_id, NOBODY_TO_ASK)
+                return
             self._shown[call_id], self.gated[call_id] = needed.shown, needed.gated
             approver: Literal["operator"] | None = "operator" if needed.for_operator else None
             source = asdict(needed.source) if needed.source else None

@@ -15,7 +15,7 @@ OLDER_ROWS = 400
 """So many may stand between the summary and the window."""
 MAX_BYTES = 20 * 1024 * 1024
 """With a new turn of the largest size, this keeps a request under Anthropic's 32 MB."""
-_LONGEST_EXCHANGE = 101
+_LONGEST_EXCHANGE = 1001
 _MOST_ROWS = 600
 """More than a thread has after its summary, unless summaries have fallen behind."""
 _LAST_ROWS = 3

@@ -18,17 +18,25 @@ def mark_client_calls(reply: Row, call_ids: Collection[str]) -> None:
             call[PRIVATE] = {**call.get(PRIVATE, {}), _MARK: True}
 
 
+def is_clients(block: JsonObject) -> bool:
+    return bool(block.get(PRIVATE, {}).get(_MARK))
+
+
+def has_providers_data(block: JsonObject) -> bool:
+    return bool(block.get(PRIVATE, {}).keys() - {_MARK})
+
+
 def name_of(call: JsonObject) -> str:
     """For a text that outlasts the turn, whatever client tools that has."""
     name: str = call["name"]
-    return _PREFIX + name.removeprefix(_PREFIX) if call.get(PRIVATE, {}).get(_MARK) else name
+    return _PREFIX + name.removeprefix(_PREFIX) if is_clients(call) else name
 
 
 def told_apart(rows: Sequence[Row], client_names: Collection[str]) -> list[Row]:
     """A call of a client tool that this turn lacks is shown under a name that no tool can have."""
 
     def is_foreign(block: JsonObject) -> bool:
-        return block.get(PRIVATE, {}).get(_MARK, False) and block["name"] not in client_names
+        return is_clients(block) and block["name"] not in client_names
 
     def shown(block: JsonObject) -> JsonObject:
         return {**block, "name": name_of(block)} if is_foreign(block) else block

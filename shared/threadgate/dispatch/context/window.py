@@ -28,6 +28,9 @@ _LOST_START = "[The start of this exchange is not shown.]"
 class Window:
     """The earlier rows of a thread, followed by those of the running turn."""
 
+    gives_way = True
+    """If the model refuses its rows, fewer are tried."""
+
     def __init__(self, history: History, older_tokens: int | None = None) -> None:
         """Without `older_tokens`, the most that the older rows may have, there is only the window."""
         earlier = history.rows
@@ -185,6 +188,15 @@ class Fixed(Window):
 
     def fill(self, prompt: Prompt, context_tokens: int) -> Prompt:
         return prompt
+
+
+class Whole(Window):
+    """For a turn that has no thread. The history is the caller's, who must hear if it does not fit."""
+
+    gives_way = False
+
+    def fill(self, prompt: Prompt, context_tokens: int) -> Prompt:
+        return replace(prompt, rows=rows_of(self._as_shown()), facts=self.view.facts)
 
 
 def size_of(prompt: Prompt) -> int:

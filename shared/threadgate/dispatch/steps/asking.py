@@ -53,7 +53,7 @@ class Asker:
         prompt = replace(
             turn.plan.prompt(iteration),
             default_tools=default_tools,
-            thread_id=turn.request.thread.id,
+            thread_id=turn.thread.id if turn.thread.is_stored else "",
             provider_tools=() if (spec.tool_choice or {}).get("type") == "none" else spec.provider_tools,
         )
         self._summarizer.next_message()

@@ -23,12 +23,16 @@ async def store_reply(turn: Running, reply: Row) -> Batch | None:
         return None
     journal = turn.journal
     batch = Batch(reply, journal.state, journal.progress.iteration, journal.send)
+    batch.can_wait = turn.thread.is_stored
     mark_client_calls(reply, of_client := batch.client_calls(turn.plan))
     if journal.progress.message["stop_reason"] == "tool_use":
         for call in (call for call in reply.tool_calls if call["id"] in of_client):
             journal.marking.note(Source("client_tool", reply.seq + 1, call["name"]))
         takes_posts = turn.plan.spec.client_tool_mode == "wait"
-        await journal.save(client_calls(reply.seq, of_client) if takes_posts else None)
+        await journal.save(
+            client_calls(reply.seq, of_client) if takes_posts else None,
+            sends_calls=len(of_client) < len(reply.tool_calls),
+        )
         return batch
     await journal.save()
     await add_results(turn, batch, CUT_SHORT)

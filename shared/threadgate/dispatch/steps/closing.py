@@ -17,9 +17,9 @@ async def conclude(turn: Running, batch: Batch | None, error: ThreadgateError | 
         pending = batch.pending_calls()
         if not batch.paused:  # once, since a caller runs the tool when it hears this
             journal.hold(*pending)
-        return await journal.conclude(
-            None, await pause(turn, batch), approvals=batch.approvals(), pending=pending
-        )
+        journal.ready = [*batch.snapshot()["results"].values()]
+        waits = [await pause(turn, batch)] if turn.thread.is_stored else []
+        return await journal.conclude(None, *waits, approvals=batch.approvals(), pending=pending)
     if turn.plan.spec.client_tool_mode == "wait" and (expected := batch.client_calls(turn.plan)):
         await journal.save()  # from here on, posts are refused
         await batch.collect_posts(expected)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from threadgate.dispatch.bookkeeping.journal import Journal
 from threadgate.dispatch.brake import Brake
-from threadgate.dispatch.request import Ask, Decision, Posted, TurnRequest
+from threadgate.dispatch.request import Decision, Posted, TurnRequest
 from threadgate.domain import capacity
 from threadgate.domain.errors import Cancelled, Conflict, NotFound
 from threadgate.domain.jsonio import JsonObject
@@ -51,7 +51,7 @@ async def contend(
                 return await journal.take_lease(on_lost=brake.pull)
         elif own_key and holder.key_digest == own_key:
             break
-        elif not isinstance(action, Ask):
+        elif isinstance(action, Decision | Posted):
             # The results and approvals of one message are often sent at once, and take turns.
             if not await _still_waits(action, journal):
                 raise busy if isinstance(action, Decision) else not_waiting(action)

@@ -57,14 +57,14 @@ class Edit(Struct):
         kept = replace(thread, last_seq=end, summary_seq=await store.summaries.before(thread, seq))
         return cls(store, thread, kept, gaps, seq, content, undone, await store.rows.load(previous), learned)
 
-    async def begin(self, turn: Running, left: Batch | None) -> None:
+    async def begin(self, turn: Running, left: Batch | None, label: str | None) -> None:
         """Calls that were left open get their results first, as for any new message, and then go too."""
         journal, seq = turn.journal, self.thread.last_seq + 1
         if left is not None:
             journal.add(results := await left.close(DENIED), journal.state.end_pause())
             await heavy.run(_note_calls, self.undone, left.reply, results)
             seq += 1
-        row = Row(seq, "input", self.content, replaces=self.seq, undone=self.undone.stored())
+        row = Row(seq, "input", self.content, replaces=self.seq, undone=self.undone.stored(), label=label)
         writes = self.store.gaps.superseding(self.thread, self.gaps, self.seq, seq - 1)
         if self.kept.summary_seq != self.thread.summary_seq:
             key = thread_key(self.store.account, self.thread.id)

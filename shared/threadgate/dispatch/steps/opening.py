@@ -3,7 +3,6 @@
 import asyncio
 from functools import partial
 
-from msgspec import convert
 from msgspec.structs import replace
 
 from threadgate.dispatch.bookkeeping.journal import Journal
@@ -12,20 +11,19 @@ from threadgate.dispatch.calls import trust
 from threadgate.dispatch.calls.batch import DENIED, Batch
 from threadgate.dispatch.context.history import History, load_history
 from threadgate.dispatch.context.provenance import told_apart
-from threadgate.dispatch.context.window import Window
+from threadgate.dispatch.context.window import Whole, Window
 from threadgate.dispatch.plan import TurnPlan, TurnServices
-from threadgate.dispatch.request import Ask, Decision, Posted, TurnRequest
+from threadgate.dispatch.request import Ask, Decision, Posted, Sequel, TurnRequest
 from threadgate.dispatch.steps.calling import pause
 from threadgate.dispatch.steps.contending import contend, is_waiting, not_waiting
+from threadgate.dispatch.steps.deciding import check_may_decide, check_may_go_on, log_denial
 from threadgate.dispatch.steps.editing import Edit, check_edit
 from threadgate.dispatch.steps.running import Running
+from threadgate.dispatch.steps.sequel import follow
 from threadgate.domain import heavy
-from threadgate.domain.agents import AgentUse, check_own, own_agent
-from threadgate.domain.errors import Conflict, Forbidden
-from threadgate.domain.identity import ApiKey
-from threadgate.domain.jsonio import JsonObject
+from threadgate.domain.errors import Conflict
 from threadgate.domain.messages import Row, Thread
-from threadgate.tools.calling.approval import Approval, Verdict
+from threadgate.tools.calling.approval import Verdict
 
 
 async def take_thread(
@@ -51,18 +49,27 @@ async def take_thread(
         history = await _history(services, request, edit.kept)
     elif _has_moved(seen, thread) or not isinstance(history, History):
         history = await _history(services, request, thread)
+    if isinstance(action, Sequel) and action.after_seq not in (None, thread.last_seq):
+        raise Conflict("Another turn has been added to the thread meanwhile.")
     # A new message does not go on with those calls, so its reader does not hear of them.
-    send = None if isinstance(action, Ask) else journal.send
+    is_new = isinstance(action, Ask) or (isinstance(action, Sequel) and bool(action.rows))
+    send = None if is_new else journal.send
     last = edit.last if edit else history.rows[-1] if history.rows else None
     left = await Batch.left_open(last, journal.state, send) if last else None
     overlay = request.key.overlay(thread.claimed)
-    if not isinstance(action, Ask):
-        paused = _paused_for(request.key, action, left)
-        plan = await TurnPlan.resume(services, paused["spec"])
-        journal.budget.use(plan.spec.agent)
+    paused = left.paused if left else None
+    if isinstance(action, Decision | Posted):
+        if left is None or not is_waiting(action, paused):
+            raise not_waiting(action)
+        check_may_decide(request.key, left, action.tool_use_id)
+    if paused and not is_new:
+        check_may_go_on(request.key, paused)
         # An operator's approval goes on as the user who asked. That user's own is as they are now.
         if request.key.agents is None or request.key.end_user is None:
             overlay = paused.get("overlay", {})
+    if paused and isinstance(action, Decision | Posted):
+        plan = await TurnPlan.resume(services, paused["spec"])
+        journal.budget.use(plan.spec.agent)
         if plan.spec.older_tokens is None:
             history = await load_history(services.store, thread, summarized=False)
     assert plan is not None
@@ -72,7 +79,9 @@ async def take_thread(
         journal.marking.note(await heavy.run(trust.in_unjudged, thread, history.rows))
         journal.marking.has_judged_all = True
     earlier = await heavy.run(told_apart, history.rows, {tool["name"] for tool in plan.spec.client_tools})
-    window = await heavy.run(Window, replace(history, rows=earlier), plan.spec.older_tokens)
+    window = await heavy.run(
+        Window if thread.is_stored else Whole, replace(history, rows=earlier), plan.spec.older_tokens
+    )
     return Running(request, thread, plan, window, journal, brake, overlay), left, edit
 
 
@@ -82,29 +91,29 @@ async def settle(
     """The calls to go on with, which a new message has none of."""
     action, journal = turn.request.action, turn.journal
     if edit is not None:
-        await edit.begin(turn, left)
+        assert isinstance(action, Ask)
+        await edit.begin(turn, left, action.label)
         return None
+    if isinstance(action, Sequel):
+        return await follow(services, turn, action, left)
     if isinstance(action, Ask):
         assert action.content is not None
         if left is not None:
             await heavy.run(turn.add, await left.close(DENIED), journal.state.end_pause())
-        row = Row(turn.window.next_seq, "input", action.content)
+        row = Row(turn.window.next_seq, "input", action.content, label=action.label)
         await heavy.run(lambda: turn.add(row, *services.store.previews.after(turn.thread, row)))
         return None
     assert left is not None and left.paused is not None
     journal.resume(left.iteration, left.reply, left.paused["message"])
     if isinstance(action, Decision):
-        left.decide(action.tool_use_id, verdict := Verdict.of(turn.request.key, action.approve))
+        left.decide(action.tool_use_id, Verdict.of(turn.request.key, action.approve))
     else:
         left.answer(action.tool_use_id, action.result)
     goes_on = not left.waiting and left.iteration < turn.plan.spec.max_iterations
     # The decision is stored before the call is sent, so no second request can find it waiting.
     await journal.start(left.reply.seq + 2 * goes_on, await pause(turn, left))
     if isinstance(action, Decision) and not action.approve:
-        approval = Approval(verdict=verdict)
-        context = replace(turn.call_context(), tool_use_id=action.tool_use_id, approval=approval)
-        for name, tool_id in left.gated.get(action.tool_use_id, {}).items():
-            await services.runner.log_refusal(tool_id, name, context, DENIED)
+        await log_denial(services, turn, left, action.tool_use_id)
     return left
 
 
@@ -116,7 +125,7 @@ async def _likely_history(services: TurnServices, request: TurnRequest) -> Histo
 
 async def _history(services: TurnServices, request: TurnRequest, thread: Thread) -> History:
     """A turn that goes on has its spec in the pause, which is not known yet."""
-    summarized = not isinstance(request.action, Ask) or request.action.spec.older_tokens is not None
+    summarized = isinstance(request.action, Decision | Posted) or request.action.spec.older_tokens is not None
     return await load_history(services.store, thread, summarized=summarized)
 
 
@@ -125,7 +134,7 @@ def _has_moved(seen: Thread, thread: Thread) -> bool:
 
 
 async def _new_plan(services: TurnServices, request: TurnRequest, journal: Journal) -> TurnPlan | None:
-    if not isinstance(request.action, Ask):
+    if isinstance(request.action, Decision | Posted):
         return None
     spec, key = request.action.spec, request.key
     journal.budget.use(spec.agent)
@@ -150,14 +159,3 @@ async def _vet(
     if isinstance(ask := request.action, Ask) and ask.replace_from_seq is not None:
         thread = await services.store.threads.get(request.key, request.thread.id)
         await check_edit(services.store, thread, ask.replace_from_seq, ask.content)
-
-
-def _paused_for(key: ApiKey, action: Decision | Posted, left: Batch | None) -> JsonObject:
-    """The waiting turn, if `key` may go on with it in this way."""
-    if left is None or left.paused is None or not is_waiting(action, left.paused):
-        raise not_waiting(action)
-    for_operator = {each.tool_use_id for each in left.approvals() if each.approver}
-    if action.tool_use_id in for_operator and not key.is_operator:
-        raise Forbidden("Only an operator may decide this call, with an admin key or a standard one.")
-    check_own(key, own_agent(convert(left.paused["spec"].get("agent"), AgentUse | None)))
-    return left.paused

@@ -43,6 +43,8 @@ class Recovery:
             return False
         if await self._wait(error):
             return True
+        if not self._turn.window.gives_way:
+            return False
         refused = await heavy.run(self._turn.window.fill, self._prompt, self._model.listing.context_tokens)
         if isinstance(error, PromptTooLong):
             return await heavy.run(self._shorten, refused)

@@ -28,12 +28,17 @@ Warn: TypeAlias = Callable[[str], None]
 """Is told, in a sentence, of each thing that could not be carried whole."""
 
 _PAGE = 500
-_PARTS = {"pause": "waiting turn", "idem": "idempotency receipt", "post": "client tool's result"}
+_PARTS = {
+    "pause": "waiting turn",
+    "idem": "idempotency receipt",
+    "post": "client tool's result",
+    "api": "response's settings",
+}
 _MADE_AGAIN = {"connections", "links", "tokens"}
 """Kinds whose secrets the operator cannot replace. One that no longer opens must not stop every export."""
 _DERIVED = {
     *("keys", "tool-names", "tool-stamp", "agent-stamp", "has-wallet", "makers", "upgrades"),
-    *("days", "totals", "user-days", "key-sets", "turns"),
+    *("days", "totals", "user-days", "key-sets", "turns", "parcels", "sent", "running"),
 }
 
 

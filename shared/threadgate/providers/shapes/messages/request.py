@@ -27,7 +27,9 @@ def body(conversation: Conversation) -> JsonObject:
         }
         for message in conversation.messages
     ]
+    verbatim = options.get("verbatim", {})
     return {
+        **verbatim,
         **{name: options[name] for name in _AS_THEY_ARE if name in options},
         **marks,
         "model": conversation.target.name,
@@ -38,12 +40,19 @@ def body(conversation: Conversation) -> JsonObject:
             stop_sequences=_stops(conversation),
             thinking=thinking,
             output_config=output_config,
-            tools=conversation.tools,
+            tools=[*map(_tool, conversation.tools), *verbatim.get("tools", ())],
             tool_choice=conversation.tool_choice,
             system=conversation.system,
         ),
         "messages": messages,
     }
+
+
+def _tool(tool: JsonObject) -> JsonObject:
+    """Anthropic has the schemas of the tools that it defines, such as its text editor."""
+    if "type" not in tool or "input_schema" not in tool:
+        return tool
+    return {name: value for name, value in tool.items() if name not in ("input_schema", "description")}
 
 
 def _stops(conversation: Conversation) -> list[str]:

@@ -82,6 +82,8 @@ class Conversation:
         for row in prompt.rows:
             self._add(row, earlier=row.seq < turn_start)
         last = self.messages[-1] if self.messages else None
+        if target.shape == "messages" and "verbatim" in self.options:
+            last = None  # the caller has begun Claude's answer for it
         if last and last.role == "assistant" and not any(is_use(b) or is_result(b) for b in last.blocks):
             # The turn paused, and only Claude goes on from its own tools' blocks.
             self.messages.append(Message("user", [text_block("[Go on from where you stopped.]")]))

@@ -18,7 +18,7 @@ from threadgate.domain.errors import InvalidRequest, OutOfBudget, Unavailable
 from threadgate.domain.identity import ApiKey, Period
 from threadgate.domain.ids import new_id, now_ms
 from threadgate.storage.records.threads import lease
-from threadgate.storage.records.threads.threads import thread_key
+from threadgate.storage.records.threads.unstored import sign_of_life
 from threadgate.storage.retry import persist
 from threadgate.storage.table.interface import MISSING, ConditionFailed, Item, Key, Put, Table, Update
 from threadgate.storage.table.shards import SHARDS
@@ -120,6 +120,7 @@ class Meters:
     async def _hold(
         self, meters: Sequence[Meter], holder: lease.Lease, micros: int, may_overshoot: bool
     ) -> None:
+        holder.has_holds = True
         hold = f"{micros} {now_ms()} {holder.thread_id}"
         for meter in meters:
             item = await persist(partial(self._table.update, Update(meter.key, set={_name(holder.id): hold})))
@@ -173,7 +174,7 @@ class Meters:
     async def _drop_lapsed(self, meter: Meter, holds: dict[str, "_Hold"], min_age_ms: float) -> None:
         """A hold lapses with its turn's lease, so it needs no renewing of its own."""
         old = {name: hold for name, hold in holds.items() if now_ms() - hold.since > min_age_ms}
-        threads = await self._table.get_many([thread_key(self._account, h.thread_id) for h in old.values()])
+        threads = await self._table.get_many([sign_of_life(self._account, h.thread_id) for h in old.values()])
         alive = {_name(holder) for thread in threads if (holder := lease.holder_of(thread))}
         if lapsed := [name for name in old if name not in alive][:100]:
             await persist(partial(self._table.update, Update(meter.key, set=dict.fromkeys(lapsed))))

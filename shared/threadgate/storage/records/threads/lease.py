@@ -23,6 +23,7 @@ from threadgate.storage.table.interface import (
     Item,
     Key,
     Lacks,
+    Put,
     Table,
     Update,
     Write,
@@ -49,10 +50,13 @@ class Lease:
         self._rows = rows
         self._key = thread_key(account, thread_id)
         self._ours = Is("lease_id", "=", self.id)
-        self._held = self._has_added = self._is_followed = False
+        self._held = self._has_added = False
+        self.is_followed = False
+        """A reader has asked for the turn's events."""
         self.marks: Item = {}
         """What the thread's item says of the holder from the start."""
         self.marking = Marking()
+        self.has_holds = False
         self.agent: str | None = None
         """That whose restricted callers may answer the holder's client tools."""
 
@@ -130,7 +134,7 @@ class Lease:
             when.append(Is("last_seq", "<", rows[0].seq))  # not stored already
         puts = [await persist(partial(self._rows.prepare, self.thread_id, row, self.id)) for row in rows]
         while True:
-            logged = [await for_readers()] if for_readers and self._is_followed else []
+            logged = [await for_readers()] if for_readers and self.is_followed else []
             is_unaware = for_readers is not None and not logged
             own = Update(self._key, set=changes, when=[*when, Lacks("followed")] if is_unaware else when)
             with suppress(ConditionFailed):
@@ -141,7 +145,7 @@ class Lease:
             if puts and row and row["lease_id"] == self.id:
                 break
             if not (is_unaware and self._note_readers(thread)):
-                await self._rows.drop_blobs([*others, *logged])
+                await self._note_strays([*others, *logged])
                 raise self._stop_reason(thread) or Conflict("The thread changed under this turn.")
         self._held, self._has_added = not release, self._has_added or bool(rows)
 
@@ -152,12 +156,20 @@ class Lease:
                 await self.commit([], release=True, for_readers=for_readers)
             self._held = False
 
+    async def _note_strays(self, refused: Sequence[Write]) -> None:
+        """Their blobs lie outside the thread's folder, so erasure finds them only by an item."""
+        for write in refused:
+            if isinstance(write, Put) and "/expiring/" in (name := str(write.item.get("blob"))):
+                stray = Key(self._key.pk, f"log#stray#{name.rpartition('/')[2]}")
+                with suppress(Unavailable):
+                    await self._table.write(Put(stray, {"blob": name, "expires": write.item["expires"]}))
+
     async def _read_back(self, row: Key) -> tuple[Item | None, Item | None]:
         return await self._table.get(self._key), await self._table.get(row)
 
     def _note_readers(self, item: Item | None) -> bool:
-        self._is_followed |= item is not None and item.get("followed") == self.id
-        return self._is_followed
+        self.is_followed |= item is not None and item.get("followed") == self.id
+        return self.is_followed
 
     def _stop_reason(self, item: Item | None) -> ThreadgateError | None:
         if item is None or _is_gone(item):

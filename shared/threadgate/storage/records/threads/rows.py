@@ -7,7 +7,6 @@ from typing import Any
 from msgspec import Struct
 
 from threadgate.domain import capacity, heavy
-from threadgate.domain.errors import Unavailable
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Content, Row, Thread, text_of
 from threadgate.storage.blobs.documents import INLINE_BYTES, pack, room_for, unpack, unpack_small
@@ -17,7 +16,7 @@ from threadgate.storage.records.threads.belongings import refs_in
 from threadgate.storage.records.threads.gaps import StoredGaps
 from threadgate.storage.records.threads.shapes import shape_of
 from threadgate.storage.records.threads.threads import no_such_thread, thread_key
-from threadgate.storage.table.interface import FORMAT_2, Item, Key, Put, Range, Table, Write
+from threadgate.storage.table.interface import FORMAT_2, Item, Key, Put, Range, Table
 
 MAX_SEQ = 10**10 - 1
 
@@ -114,13 +113,6 @@ class Rows:
         item = await self._table.get(self._key(thread_id, seq))
         return None if item is None else await self.load(item)
 
-    async def drop_blobs(self, refused: Sequence[Write]) -> None:
-        """No item will name these, so erasure could not find those that lie outside the thread's folder."""
-        for write in refused:
-            if isinstance(write, Put) and "/expiring/" in (name := str(write.item.get("blob"))):
-                with suppress(Unavailable):
-                    await self._blobs.delete(name)
-
     async def prepare(self, thread_id: str, row: Row, lease_id: str | None) -> Put:
         """The write that stores `row`. Content too large for an item is put in a blob first."""
         item: Item = {
@@ -135,6 +127,7 @@ class Rows:
             "undone": row.undone,
             "agent": row.agent and row.agent[0],
             "agent_version": row.agent and row.agent[1],
+            "label": row.label,
             "lease_id": lease_id,
             **await pack(self._blobs, blob_folder(self._account, thread_id), row.content),
         }
@@ -239,6 +232,7 @@ def _row(item: Item, content: Content, made: type[Row] = Row) -> Row:
         replaces=item.get("replaces"),
         undone=item.get("undone"),
         agent=(item["agent"], item["agent_version"]) if "agent" in item else None,
+        label=item.get("label"),
     )
 
 

@@ -53,6 +53,7 @@ _SHAPES: dict[str, Shape] = {
     "reply": lambda value: _are_blocks(value, without=("tool_result",)),
     "results": _are_results,
     "pause": _is_pause,
+    "api": _has,
     "idem": lambda value: _has(value, fingerprint=str, final=bool, events=list) and bool(value["events"]),
     "post": lambda value: _has(value, is_error=bool) and "output" in value,
 }

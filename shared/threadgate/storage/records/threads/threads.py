@@ -17,6 +17,8 @@ from threadgate.storage.records.threads.lists import Lists
 from threadgate.storage.records.threads.marking import read_mark
 from threadgate.storage.table.interface import (
     EXISTS,
+    MISSING,
+    Condition,
     ConditionFailed,
     Is,
     Item,
@@ -67,9 +69,11 @@ class Threads:
         self._account = account
         self.lists = Lists(table, account)
 
-    def new(self, key: ApiKey, end_user: EndUser, title: str | None, claimed: Sequence[str] = ()) -> Item:
+    def new(
+        self, key: ApiKey, end_user: EndUser, title: str | None, claimed: Sequence[str] = (), id: str = ""
+    ) -> Item:
         """The item of a thread that is not stored yet. A bound key's is for that key's user."""
-        thread_id = str(uuid.uuid4())
+        thread_id = id or str(uuid.uuid4())
         if key.end_user is not None:
             end_user = (
                 EndUser(key.end_user.id).overlaid(key.overlay(())) if key.agents is not None else key.end_user
@@ -96,6 +100,32 @@ class Threads:
         await self._table.write(Put(thread_key(self._account, item["id"]), item))
         return read_thread(item)
 
+    async def find_or_create(self, item: Item) -> Item:
+        """For a thread whose id is worked out from its name, so that two requests at once make one."""
+        await self.lists.post_signs(item)
+        with suppress(ConditionFailed):
+            await self._table.write(Put(thread_key(self._account, item["id"]), item, when=[MISSING]))
+            return item
+        return await self._item(item["id"]) or item
+
+    async def name_user(self, item: Item, maker: ApiKey, end_user_id: str) -> Item:
+        """Give a thread that has no end user one. Returns it as it then is, which may be another's."""
+        named = {"end_user_id": end_user_id, **self.lists.places(item["id"], maker, end_user_id)}
+        await self.lists.post_signs({**item, **named})
+        with suppress(ConditionFailed):
+            key = thread_key(self._account, item["id"])
+            await self._table.write(Update(key, named, when=[*LIVE, Lacks("end_user_id")]))
+        return await self._item(item["id"]) or item
+
+    async def delete_if_empty(self, thread: Thread) -> bool:
+        """Not one whose first turn is running."""
+        unused: list[Condition] = [*LIVE, Is("last_seq", "=", 0), Is("lease_until", "<", now_ms())]
+        with suppress(ConditionFailed):
+            key = thread_key(self._account, thread.id)
+            await self._table.write(Update(key, self.deletion(is_erased=False), when=unused))
+            return True
+        return False
+
     def place_of(self, thread_id: str) -> Key | None:
         return thread_key(self._account, thread_id) if is_thread_id(thread_id) else None
 
@@ -111,15 +141,17 @@ class Threads:
         page = cut(found, limit, "rank")
         return Page([read_thread(item) for item in page.items], page.next_cursor)
 
-    async def change(self, key: ApiKey, thread_id: str, metadata: JsonObject, others: Item) -> Thread:
-        """`metadata` is merged into the thread's, and `others` are attributes to set."""
+    async def change(
+        self, key: ApiKey, thread_id: str, metadata: JsonObject, others: Item, *, replacing: bool = False
+    ) -> Thread:
+        """`metadata` is merged into the thread's, unless `replacing` it. `others` are attributes to set."""
         for _ in range(50):
             item = await self._item(thread_id)
             thread = reachable(item, key)
             assert item is not None
             kept = [name for name in thread.claimed if name not in metadata]
             claimed = None if lacks_claims(item) else jsonio.dumps(kept)
-            merged = {**thread.end_user.metadata, **metadata}
+            merged = {**({} if replacing else thread.end_user.metadata), **metadata}
             # The text as it was stored, since another version may spell the same JSON another way.
             unchanged = Is("metadata", "=", item["metadata"])
             update = Update(

@@ -86,5 +86,11 @@ def _fit_anthropics_own(changes: Changes) -> None:
     if target.shape != "messages" or Concession.NO_BETAS in target.concessions:
         changes.drop("betas")
     if target.shape != "messages":
+        for name in [*changes.options.get("verbatim", ())][:16]:
+            changes.warn(name[:64], "does not take it, so it was left out")
+        for tool in (tool for tool in changes.prompt.tools if "type" in tool):
+            raise changes.refusal(
+                "tools", f"does not know Anthropic's tool '{tool['name']}'. Give its input_schema"
+            )
         for name in sorted(changes.options.get("output_config", {}).keys() - _KNOWN_OUTPUT_CONFIG)[:16]:
             changes.warn(f"output_config.{name[:64]}", "does not take it, so it was left out")

@@ -41,12 +41,17 @@ class Forks:
         self._drafts = drafts
         self._account = account
 
-    async def make(self, parent: Thread, fork: Item, through_seq: int | None, *, is_busy: bool) -> Thread:
-        """`fork` is a new thread's item. `is_busy` says that the parent's turn is running or waiting."""
+    async def make(
+        self, parent: Thread, fork: Item, through_seq: int | None, *, is_busy: bool, anywhere: bool = False
+    ) -> Thread:
+        """`fork` is a new thread's item. `is_busy` says that the parent's turn is running or waiting.
+
+        With `anywhere`, it may end within an exchange, at a row that leaves no call open.
+        """
         gaps = await self._gaps.of(parent)
         through = await self._last_finished(parent, gaps) if is_busy else parent.last_seq
         if through_seq is not None:
-            await self._check(parent, gaps, through_seq, through)
+            await self._check(parent, gaps, through_seq, through_seq if anywhere else through)
             through = through_seq
         of_gaps, puts = self._gaps.storing(fork["id"], gaps.before(through))
         fork = {**fork, **of_gaps, "last_seq": through, "parent_id": parent.id, "parent_seq": through}

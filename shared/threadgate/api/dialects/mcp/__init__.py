@@ -1,0 +1,1 @@
+"""An agent's tools as an MCP server."""
