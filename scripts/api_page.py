@@ -14,7 +14,7 @@ INTRO = """# API reference
 A running gateway serves this as OpenAPI 3.1 at `GET /openapi.json`, with bounds and headers. Send a
 [key](keys.md) as `x-api-key` or as `Authorization: Bearer`. [Some rules](threads.md#on-every-route)
 hold on every route, and any 4xx or 5xx is an `Error`, among the [replies](#replies). A field in
-**bold** is required.
+**bold** is required. The routes that other APIs define are in [Using your own SDK](sdks.md).
 
 openapi-python-client and openapi-typescript generate clients from it; give the second
 `--default-non-nullable=false`, or it requires each field that has a default. Read [events](#events) with an
@@ -34,7 +34,10 @@ SECTIONS = {
         "[Tools](tools.md) and [Built-ins](builtins.md)",
     ),
     "Credentials and results": (["credentials", "results"], "[Pipelines](pipelines.md#stored-results)"),
-    "Connectors": (["mcp-servers", "connections"], "[MCP servers, connections and discovery](catalog.md)"),
+    "Connectors": (
+        ["mcp-servers", "connections", "discovery"],
+        "[MCP servers, connections and discovery](catalog.md)",
+    ),
     "Keys and usage": (["keys", "usage"], "[Keys and spending](keys.md)"),
     "The gateway": (["gateway"], "[Settings](settings.md)"),
 }

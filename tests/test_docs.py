@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import sys
 
 import pytest
 
@@ -10,8 +11,13 @@ from tests import ROOT
 from tests.support.client import MASTER_KEY
 from tests.support.docs import blocks
 from tests.support.processes import clean_env
+from tests.support.sdks import open_shop
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_python(code, **env):
+    return subprocess.check_output([sys.executable, "-c", code], env=clean_env(**env), text=True).strip()
 
 
 def test_the_readmes_first_tool_works(api):
@@ -24,6 +30,15 @@ def test_the_readmes_first_tool_works(api):
     [entry] = json.loads(output.splitlines()[-1])["data"]
     assert entry["ok"] and entry["request"]["url"].endswith("?customer=alice")
     assert entry["attempted"] == {"customer_id": "bob"}
+    [first] = blocks("README.md", "python")
+    assert run_python(first.replace("http://127.0.0.1:8787", api.url), OPENAI_API_KEY=MASTER_KEY) == "Hello"
+
+
+def test_the_sdks_examples_work(api, endpoint):
+    open_shop(api, endpoint)
+    env = {"THREADGATE_URL": api.url, "THREADGATE_API_KEY": MASTER_KEY}
+    said = [run_python(block, **env) for block in blocks("docs/sdks.md", "python")]
+    assert said == [f'{name} returned: {{"status":"shipped"}}' for name in ("refund", "lookup")]
 
 
 def test_the_example_tool_registers_without_a_warning(api):

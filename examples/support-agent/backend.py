@@ -27,6 +27,8 @@ FILES = {
     "/": ("index.html", "text/html"),
     "/client.js": ("client.js", "text/javascript"),
     "/style.css": ("style.css", "text/css"),
+    "/use-chat": ("../use-chat/index.html", "text/html"),
+    "/use-chat/app.js": ("../use-chat/app.js", "text/javascript"),
 }
 # New at each start, which the gateway follows as it would any rotation.
 SIGNING_KEY, KEY_ID = ec.generate_private_key(ec.SECP256R1()), secrets.token_hex(8)
@@ -37,7 +39,8 @@ class Handler(BaseHTTPRequestHandler):
         match self.command, [unquote(part) for part in self.path.split("/")[1:]]:
             case "GET", _ if self.path in FILES:
                 name, kind = FILES[self.path]
-                self.answer(200, Path(__file__).with_name(name).read_bytes(), kind)
+                file = Path(__file__).parent / name
+                self.answer(200, file.read_bytes() if file.exists() else b"", kind)
             case _, ["login", *rest]:
                 self.login(rest)
             case _, ["shop", *rest]:

@@ -21,6 +21,7 @@ from tests.support.running import in_thread
 from tests.support.stub import Answer, Stub
 from tests.support.threads.rejoining import events_in, frames_of, rejoin, rejoined, up_to
 from threadgate.dispatch.dispatcher import WIND_DOWN_SECONDS
+from threadgate.domain.agents import Agent, UserLimits
 from threadgate.domain.messages import Row, tool_result
 from threadgate.storage.cloud import open_cloud
 
@@ -270,3 +271,35 @@ def test_a_handler_that_does_not_load_is_reported(tmp_path):
         posted = runtime.posts.get(timeout=60)
         assert (posted.path, posted.json()["errorType"]) == ("/init/error", "Runtime.ModuleNotFoundError")
         assert runtime.process.wait(60) == 1
+
+
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [
+        ("/v1/messages", {"max_tokens": 9, "messages": [{"role": "user", "content": "Hi"}]}),
+        ("/v1/chat/completions", {"messages": [{"role": "user", "content": "Hi"}]}),
+        ("/v1/responses", {"input": "Hi"}),
+        (
+            "/v1/ui/chat/ui",
+            {"id": "c", "messages": [{"role": "user", "parts": [{"type": "text", "text": "Hi"}]}]},
+        ),
+    ],
+)
+def test_the_other_apis_stream_too(deployed, loop, path, body):
+    runtime, plain, provider = deployed
+    if "/ui/" in path:
+        loop.run(plain.gateway.store.agents.add(Agent("ui", "", {"model": MODEL}, UserLimits())))
+    provider.queue(claude.held(gate := provider.gate()))
+    with client(runtime).stream("POST", path, json={**body, "model": MODEL, "stream": True}) as response:
+        lines = response.iter_lines()
+        assert any("Hello" in line for line in lines)
+        gate.open()
+        assert " there" in "".join(lines)
+
+
+def test_a_background_response_is_answered_while_its_turn_goes_on(deployed):
+    runtime, plain, provider = deployed
+    provider.queue(claude.held(gate := provider.gate()))
+    made = client(runtime).ok("POST", "/v1/responses", {"model": MODEL, "input": "Hi", "background": True})
+    gate.open()
+    eventually(lambda: plain.ok("GET", f"/v1/responses/{made['id']}")["status"] == "completed")

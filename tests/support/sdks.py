@@ -3,6 +3,9 @@
 import anthropic
 import openai
 
+from tests.support.client import object_schema
+from tests.support.stub import json_answer
+
 AGENT = "agent/support"
 WEATHER = {"type": "object", "properties": {"city": {"type": "string"}}, "required": ["city"]}
 FUNCTION = {"name": "weather", "description": "Today's.", "parameters": WEATHER}
@@ -33,3 +36,14 @@ def paths(endpoint):
 
 def types(response):
     return [item.type for item in response.output]
+
+
+def open_shop(api, endpoint, name="support", **fields):
+    endpoint.default = json_answer({"status": "shipped"})
+    url, schema = endpoint.url + "/{}/{{{{args.user_id}}}}", object_schema(user_id="string", order="string")
+    api.tool(url.format("orders"), "lookup", schema, lock_input_fields=["user_id"])
+    api.tool(
+        url.format("refunds"), "refund", schema, {"requires_approval": True}, lock_input_fields=["user_id"]
+    )
+    api.agent(name, tools=["lookup", "refund"], **fields)
+    return endpoint

@@ -17,8 +17,17 @@ _KEY_FIELDS = [{"name": "api_key", "label": "API key"}]
 
 def tour(api, loop, upstream, endpoint, mcp):
     """Returns the ids of what is left."""
-    for path in ("/healthz", "/openapi.json", "/v1/builtins", "/v1/models", "/v1/mcp-catalog"):
+    for path in (
+        "/healthz",
+        "/openapi.json",
+        "/v1/builtins",
+        "/v1/models",
+        "/v1/mcp-catalog",
+        "/v1/models/test/echo",
+        "/v1/catalog",
+    ):
         api.ok("GET", path)
+    api.ok("DELETE", "/v1/threads/empty")
     made = SimpleNamespace()
     _tools(api, made, endpoint)
     _connectors(api, made, mcp)
@@ -48,6 +57,9 @@ def _tools(api, made, endpoint):
     api.ok("PATCH", f"/v1/tools/{lookup}/config", {"method": "PUT"})
     api.ok("POST", f"/v1/tools/{hook}/rotate-secret")
     api.fire(lookup)
+    api.ok("POST", "/v1/tools/search", {"intent": "lookup"})
+    api.ok("POST", "/v1/tools/schemas", {"tools": ["lookup"]})
+    api.ok("POST", "/v1/tools/execute", {"calls": [{"tool": "hook"}]})
     api.fire(lookup, {"user_id": "x" * 5000}, end_user_id="ann")
     made.ref = re.search(r"res_[\w-]+", json.dumps(api.fire(steps)["output"]))[0]
     api.ok("GET", "/v1/results/resolve", ref=made.ref)

@@ -39,5 +39,5 @@ class Model(Struct, frozen=True):
     """What `max_tokens` is lowered to."""
     signs_thinking: bool = False
     """It speaks the Messages API, so it takes back its thinking with no private field."""
-    capabilities: tuple[str, ...] = ("tools",)
+    capabilities: tuple[str, ...] = ("function-calling",)
     """For a list of models."""

@@ -88,7 +88,7 @@ class Resolver:
             abilities.claude or provider.name not in ("bedrock", "vertex")
         )
         able = {
-            "tools": abilities.tools,
+            "function-calling": abilities.tools,
             "vision": abilities.images,
             "reasoning": abilities.thinks != "never",
         }
@@ -103,8 +103,11 @@ class Resolver:
             tuple(name for name, has in able.items() if has),
         )
 
-    async def offers(self) -> list[Offer]:
-        """What the settings and the price list name, in order. A provider is asked for any other name too."""
+    async def offers(self, *, only_public: bool = False) -> list[Offer]:
+        """What the settings and the price list name, in order. A provider is asked for any other name too.
+
+        With `only_public`, there is no name and no price that the operator chose.
+        """
         offers = {}
         for provider in map(self._providers.__getitem__, self._access):
             access = self._access[provider.name]
@@ -112,7 +115,10 @@ class Resolver:
                 name = bedrock.id_in(access.region, priced_as) if isinstance(access, Bedrock) else priced_as
                 if name and re.match(provider.listed, name) and _NAME.fullmatch(name):
                     slug = f"{provider.name}/{name}"
-                    offers[slug] = Offer(slug, slug, pricing.overridden(listing, self._price(slug)))
+                    own = None if only_public else self._price(slug)
+                    offers[slug] = Offer(slug, slug, pricing.overridden(listing, own))
+        if only_public:
+            return [offers[id] for id in sorted(offers) if id.partition("/")[0] in PROVIDERS]
         declared = [f"{name}/{model}" for name, entry in self._custom.items() for model in entry.models]
         declared += [f"{row.name}/{name}" for row in self._providers.values() for name in row.known_as]
         declared += [f"bedrock/{name}" for name in bedrock.UNPRICED]

@@ -24,6 +24,7 @@ OTHERS_THREAD = (OK, 404, 404, 404, 404, 401)
 TABLE = {
     ANYONE: """
         GET /, GET /console, GET /console/{path}, GET /healthz, GET /openapi.json, GET /v1/builtins,
+        GET /v1/catalog,
         GET /v1/files/{id}, GET /connect/callback, GET /connect/{token}, POST /connect/{token}""",
     ADMIN: """
         POST /v1/keys, GET /v1/keys, PATCH /v1/keys/{id}, DELETE /v1/keys/{id}, POST /v1/keys/{id}/rotate,
@@ -39,8 +40,14 @@ TABLE = {
         PUT /v1/credentials/{id}, DELETE /v1/credentials/{id},
         POST /v1/mcp-servers, GET /v1/mcp-servers, GET /v1/mcp-servers/{id}, PATCH /v1/mcp-servers/{id},
         DELETE /v1/mcp-servers/{id}, POST /v1/mcp-servers/{id}/refresh""",
-    SIGNED_IN: "POST /v1/threads, GET /v1/threads, GET /v1/search, GET /v1/models",
-    UNRESTRICTED: "GET /v1/mcp-catalog",
+    SIGNED_IN: """
+        POST /v1/threads, GET /v1/threads, DELETE /v1/threads/empty, GET /v1/search, GET /v1/models,
+        GET /v1/models/{id}, POST /v1/messages, POST /v1/messages/count_tokens, POST /v1/chat/completions,
+        POST /v1/responses, POST /v1/conversations, POST /v1/mcp/{agent}, POST /v1/ui/chat/{agent},
+        GET /v1/ui/chat/{agent}/{id}, GET /v1/ui/chat/{agent}/{id}/stream,
+        POST /v1/ui/chat/{agent}/{id}/cancel, POST /v1/responses/{id}""",
+    UNRESTRICTED: """
+        GET /v1/mcp-catalog, POST /v1/tools/search, POST /v1/tools/schemas, POST /v1/tools/execute""",
     HAS_A_USER: "POST /v1/connections, GET /v1/connections, DELETE /v1/connections/{name}",
     THREAD: """
         GET /v1/threads/{id}, PATCH /v1/threads/{id}, DELETE /v1/threads/{id}, POST /v1/threads/{id}/fork,
@@ -48,7 +55,11 @@ TABLE = {
         GET /v1/threads/{id}/approvals, POST /v1/threads/{id}/approvals/{call}, GET /v1/threads/{id}/context,
         GET /v1/threads/{id}/pending-tool-calls, POST /v1/threads/{id}/tool-results/{call},
         POST /v1/threads/{id}/cancel, GET /v1/threads/{id}/stream, GET /v1/threads/{id}/search,
-        GET /v1/results/resolve""",
+        GET /v1/results/resolve, GET /v1/responses/{id}, DELETE /v1/responses/{id},
+        POST /v1/responses/{id}/cancel, GET /v1/responses/{id}/input_items, GET /v1/conversations/{id},
+        POST /v1/conversations/{id}, DELETE /v1/conversations/{id}, GET /v1/conversations/{id}/items,
+        POST /v1/conversations/{id}/items, GET /v1/conversations/{id}/items/{item},
+        DELETE /v1/conversations/{id}/items/{item}""",
 }
 ROWS = {route.strip(): row for row, routes in TABLE.items() for route in routes.split(",")}
 BODY = {
@@ -82,7 +93,7 @@ def test_each_caller_gets_what_its_row_says(api, login, endpoint):
 
     def send(client, route, user):
         method, path = route.split()
-        values = {"seq": "1", "path": "", "id": "none"}
+        values = {"seq": "1", "path": "", "id": "none", "agent": "support"}
         query = {"q": "words", "ref": ""}
         if ROWS[route] == THREAD:
             values["id"] = thread = api.thread(end_user_id=user)
@@ -90,6 +101,11 @@ def test_each_caller_gets_what_its_row_says(api, login, endpoint):
                 turn = api.asked(thread, "\n".join(map(call_line, ("keep", "refund", "locate"))))
                 [waiting] = turn["pending_approvals" if "approvals" in path else "pending_tool_calls"]
                 values["call"] = waiting["tool_use_id"]
+            if "/responses/" in path or "{item}" in path:
+                made = api.ok(
+                    "POST", "/v1/responses", {"model": "test/echo", "input": "Hi", "conversation": thread}
+                )
+                values |= {"item": made["output"][0]["id"]} if "{item}" in path else {"id": made["id"]}
             if "/results/" in path:
                 api.cancel(thread)
                 query["ref"] = re.search(r"res_\w+", str(api.rows(thread)))[0]

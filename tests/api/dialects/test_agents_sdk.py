@@ -67,3 +67,27 @@ def test_a_run_asks_its_own_callback_for_an_approval(api, shop):
     _, agent = agent_on(api.with_key(end_user_id="alice", agents=["support"]), served)
     assert "shipped" in asyncio.run(agents.Runner.run(agent, call_line("refund"))).final_output
     assert paths(shop) == ["/refunds/alice"]
+
+
+def test_a_session_that_drops_some_ids_keeps_a_message_whole_and_once(api, upstream):
+    api.agent(model=claude.MODEL)
+    frames = [
+        *claude.thinking(0, "Hm", "signed"),
+        *claude.text(1, "One moment"),
+        *claude.call(2, "weather", {"city": "Oslo"}),
+    ]
+    upstream.queue(claude.stream(claude.start(), *frames, *claude.end("tool_use")))
+
+    async def run():
+        client, agent = agent_on(api, weather)
+        session = agents.OpenAIConversationsSession(openai_client=client)
+        for text in ("Go", "More"):
+            await agents.Runner.run(agent, text, session=session)
+
+    asyncio.run(run())
+    for request in upstream.requests[1:]:
+        assert [block["type"] for block in request.json["messages"][1]["content"]] == [
+            "thinking",
+            "text",
+            "tool_use",
+        ]

@@ -1,5 +1,7 @@
 """The routes that qlaud's desktop app uses beside threads and messages."""
 
+import httpx
+
 from tests.support.client import call_line
 from tests.support.providers import claude
 from tests.support.sdks import paths
@@ -46,7 +48,15 @@ def test_the_meta_tools_work_without_a_model(api, shop):
 def test_the_catalog_has_prices_and_for_a_restricted_key_only_its_agents(api, shop):
     [sonnet] = [m for m in api.ok("GET", "/v1/catalog")["models"] if m["slug"] == f"anthropic/{claude.MODEL}"]
     assert sonnet["hosts"] == [{"provider": "anthropic", "input_per_mtok_usd": 3, "output_per_mtok_usd": 15}]
-    assert {"tools", "vision"} <= {*sonnet["capabilities"]}
+    assert {"function-calling", "vision"} <= {*sonnet["capabilities"]}
     assert [m["slug"] for m in api.with_key(agents=["support"]).ok("GET", "/v1/catalog")["models"]] == [
         "agent/support"
     ]
+
+
+def test_without_a_key_the_catalog_has_nothing_that_the_operator_named(start_gateway):
+    api = start_gateway(THREADGATE_MODEL_ALIASES=f'{{"secret-project": "{claude.MODEL}"}}')
+    api.agent("secret-agent")
+    public = httpx.get(f"{api.url}/v1/catalog", trust_env=False)
+    assert claude.MODEL in public.text and "secret-" not in public.text
+    assert "secret-project" in api.get("/v1/catalog").text

@@ -5,9 +5,8 @@ import httpx2
 import openai
 import pytest
 
-from tests.api.dialects.conftest import open_shop
 from tests.support.providers import claude
-from tests.support.sdks import AGENT, anthropic_of, openai_of, user
+from tests.support.sdks import AGENT, anthropic_of, open_shop, openai_of, user
 
 WAYS = {
     "messages": lambda api, **o: anthropic_of(api, **o).messages.create(

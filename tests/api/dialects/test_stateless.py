@@ -1,5 +1,7 @@
 """Messages and Chat Completions, through the `anthropic` and `openai` packages."""
 
+import subprocess
+import sys
 import threading
 
 import anthropic
@@ -188,3 +190,12 @@ def test_both_sdks_page_through_the_models(api):
     assert openai_of(api).models.retrieve(AGENT).id == anthropic_of(api).models.retrieve(AGENT).id == AGENT
     with pytest.raises(openai.NotFoundError):
         openai_of(api.with_key(agents=["support"])).models.retrieve(claude.MODEL)
+
+
+def test_no_other_api_is_imported_before_its_first_request():
+    check = (
+        "import sys, unittest.mock as mock, threadgate.api.apps as apps;"
+        "apps.create_app(mock.Mock(settings=mock.Mock(cors_origins=[])), 'dispatch');"
+        "sys.exit(any('.dialects' in name for name in sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.api.dialects.conftest import open_shop
 from tests.support.processes import clean_env, node_packages
 from tests.support.providers import claude
-from tests.support.sdks import paths
+from tests.support.sdks import open_shop, paths
 from tests.support.stub import Stub, json_answer
 from threadgate.storage.records.threads import lease
 

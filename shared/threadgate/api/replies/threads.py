@@ -156,6 +156,7 @@ class CatalogModel(TypedDict):
     slug: str
     display_name: str
     author: str
+    description: str
     task: Literal["text-generation"]
     capabilities: list[str]
     context_window: int | None
@@ -167,7 +168,7 @@ class Catalog(TypedDict):
     providers: list[CatalogProvider]
     models: list[CatalogModel]
     markup_multiplier: int
-    generated_at: Time
+    generated_at: str
 
 
 class DeletedCount(TypedDict):

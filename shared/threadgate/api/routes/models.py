@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, cast
 
+from msgspec.structs import replace
 from pydantic import Field
+from starlette.requests import Request
 
-from threadgate.api.endpoint import Caller, NoBody, route
+from threadgate.api.endpoint import ApiRoute, Caller, NoBody, route
 from threadgate.api.replies import threads as replies
 from threadgate.api.requests.fields import Count, Query, at_most
 from threadgate.api.requests.turn import AGENT_MAX_TOKENS
@@ -17,6 +19,7 @@ from threadgate.domain.errors import InvalidRequest, NotFound
 from threadgate.domain.ids import now_ms
 from threadgate.providers.catalog.pricing import Listing
 from threadgate.providers.model import Model
+from threadgate.providers.resolver import Offer, Resolver
 
 _MOST = 2000
 _SAMPLE_TOKENS = 100_000
@@ -66,16 +69,44 @@ async def get_model(caller: Caller) -> Json[replies.Model]:
     raise NotFound("No such model. GET /v1/models lists what this caller may use.")
 
 
-async def get_catalog(caller: Caller) -> Json[replies.Catalog]:
-    """List the models and agents with their prices, as qlaud's desktop app reads them."""
-    offers = [] if caller.key.agents is not None else await caller.gateway.models.offers()
-    models = [_entry(offer.id, await _find(caller, offer.id)) for offer in offers]
-    models += [_entry(PREFIX + agent.name, None) for agent in await _agents(caller)]
+async def get_catalog(request: Request) -> Json[replies.Catalog]:
+    """List models with their prices, for qlaud's desktop app.
+
+    That sends no key, and gets only the price list's models, of the providers that are on. With a key, this
+    has all that `/v1/models` does.
+    """
+    if "x-api-key" in request.headers or "authorization" in request.headers:
+        return cast(Json[replies.Catalog], await _WITH_KEY.endpoint(request))
+    models: Resolver = request.app.state.gateway.models
+    return await _catalog(models, await models.offers(only_public=True), ())
+
+
+async def _callers_catalog(caller: Caller) -> Json[replies.Catalog]:
+    models = caller.gateway.models
+    return await _catalog(
+        models, [] if caller.key.agents is not None else await models.offers(), await _agents(caller)
+    )
+
+
+async def _catalog(
+    resolver: Resolver, offers: Sequence[Offer], agents: Sequence[Agent]
+) -> Json[replies.Catalog]:
+    models = [
+        _entry(offer.id, replace(await resolver.find(offer.id), listing=offer.listing)) for offer in offers
+    ]
+    for agent in agents:
+        models.append({**_entry(PREFIX + agent.name, None), "description": agent.description})
     slugs = sorted({model["author"] for model in models})
     providers: list[replies.CatalogProvider] = [
         {"slug": slug, "display_name": slug.title()} for slug in slugs
     ]
-    return Json({"providers": providers, "models": models, "markup_multiplier": 1, "generated_at": now_ms()})
+    return Json(
+        {"providers": providers, "models": models, "markup_multiplier": 1, "generated_at": _iso(now_ms())}
+    )
+
+
+def _iso(ms: int) -> str:
+    return datetime.fromtimestamp(ms // 1000, UTC).isoformat().replace("+00:00", "Z")
 
 
 async def _agents(caller: Caller) -> Sequence[Agent]:
@@ -111,7 +142,7 @@ def _show(id: str, slug: str, listing: Listing | None, created_ms: int = 0) -> r
         "display_name": id,
         "owned_by": provider,
         "created": created_ms // 1000,
-        "created_at": datetime.fromtimestamp(created_ms // 1000, UTC).isoformat().replace("+00:00", "Z"),
+        "created_at": _iso(created_ms),
         "lifecycle": "active",
     }
 
@@ -131,8 +162,9 @@ def _entry(id: str, model: Model | None) -> replies.CatalogModel:
         "slug": id,
         "display_name": name if "/" in id else id,
         "author": provider,
+        "description": "",
         "task": "text-generation",
-        "capabilities": ["streaming", *(model.capabilities if model else ["tools"])],
+        "capabilities": ["streaming", *(model.capabilities if model else ["function-calling"])],
         "context_window": model.listing.context_tokens if model else None,
         "default_max_tokens": min(model.max_output, AGENT_MAX_TOKENS) if model else AGENT_MAX_TOKENS,
         "hosts": [
@@ -145,8 +177,9 @@ def _entry(id: str, model: Model | None) -> replies.CatalogModel:
     }
 
 
+_WITH_KEY = route("threads", "GET", "/v1/catalog", _callers_catalog)
 ROUTES = [
     route("threads", "GET", "/v1/models", list_models),
     route("threads", "GET", "/v1/models/{id:path}", get_model),
-    route("threads", "GET", "/v1/catalog", get_catalog),
+    ApiRoute("threads", "GET", "/v1/catalog", get_catalog),
 ]

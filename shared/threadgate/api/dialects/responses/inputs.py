@@ -11,12 +11,14 @@ from itertools import groupby
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from threadgate.api.dialects.common import parcels
 from threadgate.api.dialects.common.errors import unsupported
 from threadgate.api.dialects.common.history import Part, call_block
 from threadgate.api.dialects.common.media import attachment
 from threadgate.api.dialects.common.stored import Stored
+from threadgate.api.dialects.common.telling import runs_of
 from threadgate.api.dialects.responses.ids import ItemId, tag_of
 from threadgate.api.endpoint import Caller
 from threadgate.api.requests.history import MAX_MESSAGES
@@ -25,7 +27,7 @@ from threadgate.dispatch.context.provenance import is_clients
 from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import InvalidRequest, NotFound
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import Row, blocks_of, text_block, tool_result
+from threadgate.domain.messages import Row, blocks_of, text_block, text_of, tool_result
 
 _OF_THE_MODEL = (
     "reasoning",
@@ -129,6 +131,7 @@ async def _read_rows(caller: Caller, wanted: Sequence[tuple[str, int]]) -> dict[
 
 
 def _parts(items: Sequence[Given], rows: dict[tuple[str, int], Stored]) -> Iterator[Part]:
+    items = [*_recognized(items, rows)]
     tags: dict[tuple[str, int], set[int]] = {}
     for id in (each.id for each in items if each.id and each.id[1:3] in rows):
         tags.setdefault(id[1:3], set()).update([id.tag] if id.kind in _CALLS else [])
@@ -161,6 +164,25 @@ def _parts(items: Sequence[Given], rows: dict[tuple[str, int], Stored]) -> Itera
             elif each.id[1:3] in tags:
                 plain.append(known_part(each.place, stored, tags.pop(each.id[1:3])))
         yield from _calls_last(plain)
+
+
+def _recognized(items: Sequence[Given], rows: dict[tuple[str, int], Stored]) -> Iterator[Given]:
+    """Some clients keep the ids of only some of a message's items. The others must not count twice."""
+    nearest: tuple[str, int] | None = None
+    for each in items:
+        if not each.is_models and each.kind != "item_reference":
+            nearest = None
+        elif each.id and each.id[1:3] in rows:
+            nearest = each.id[1:3]
+        elif nearest and each.kind == "function_call":
+            calls = [call["id"] for call in rows[nearest].row.tool_calls]
+            if (call_id := each.item.get("call_id")) in calls:
+                each = replace(each, id=ItemId("fc", *nearest, tag_of(str(call_id))))
+        elif nearest and each.kind == "message":
+            said = text_of(_blocks(each.item.get("content"), each.place), "")
+            if any(run.text == said for run in runs_of(rows[nearest].row)):
+                each = replace(each, id=ItemId("msg", *nearest, 0))
+        yield each
 
 
 def _calls_last(parts: Sequence[Part]) -> list[Part]:

@@ -76,6 +76,11 @@ async def delete_response(caller: Caller) -> Response:
     return Json({"id": caller.path_id, "object": "response.deleted", "deleted": True})
 
 
+async def refuse_other_actions(caller: Caller) -> Response:
+    """Such as `compact` and `input_tokens`, which would otherwise be a 405 for a response of that id."""
+    raise NotFound("This route is not supported. A long conversation is summarised by itself.")
+
+
 async def list_input_items(caller: Caller[NoBody, ItemQuery]) -> Response:
     found, record = await Record.find(caller, caller.path_id)
     return await page_of_items(found, record.first_seq - 1, caller.query())

@@ -8,6 +8,7 @@ from threadgate.api.endpoint import Handler, route
 _TABLE: list[tuple[str, str, Handler]] = [
     ("POST", "/v1/responses", create_response),
     ("GET", "/v1/responses/{id}", reading.get_response),
+    ("POST", "/v1/responses/{id}", reading.refuse_other_actions),
     ("DELETE", "/v1/responses/{id}", reading.delete_response),
     ("POST", "/v1/responses/{id}/cancel", reading.cancel_response),
     ("GET", "/v1/responses/{id}/input_items", reading.list_input_items),
