@@ -14,7 +14,7 @@ from tests.support.providers import claude
 from tests.support.running import BASE_ENV, Served
 from tests.support.stub import Answer, Stub, json_answer
 
-MODEL = "gpt-5-scripted"
+MODEL = "gpt-5-or-claude-sonnet-4"
 """An alias. The suite skips its tests of reasoning for other names."""
 TOOLS = {
     "test_simple_text": 200,

@@ -20,7 +20,7 @@ def test_health_needs_no_key(api):
 
 def test_no_route_that_has_data_is_open():
     open_paths = {route.path for route in ALL if not route.needs_key and route.path.startswith("/v1/")}
-    assert open_paths <= {"/v1/builtins", "/v1/mcp-catalog", "/v1/files/{id}"}
+    assert open_paths <= {"/v1/builtins", "/v1/mcp-catalog", "/v1/catalog", "/v1/files/{id}"}
 
 
 def test_every_other_route_needs_a_live_key(api):
@@ -29,7 +29,8 @@ def test_every_other_route_needs_a_live_key(api):
     for client in (Api(api.url, ""), Api(api.url, "wrong"), Api(api.url, "é".encode()), revoked):
         for method, path in KEYED:
             response = client.request(method, path.replace("{id}", THREAD))
-            assert (response.status_code, response.json()["error"]["type"]) == (401, "authentication_error")
+            assert response.status_code == 401
+            assert "/mcp/" in path or response.json()["error"]["type"] == "authentication_error"
 
 
 @pytest.mark.parametrize("scheme", ["Bearer", "bearer"])

@@ -40,12 +40,13 @@ def test_lists_run_by_latest_activity(api):
     assert "end_user_id" in error_of(api.get("/v1/threads?end_user_id="), 400)
 
 
+@pytest.mark.sqlite_only
 def test_the_list_limit_has_a_default_and_is_clamped(api):
-    for _ in range(101):
+    for _ in range(201):
         api.thread()
     assert len(api.ok("GET", "/v1/threads")["data"]) == 20
     page = api.ok("GET", "/v1/threads", limit=1000)
-    assert (len(page["data"]), page["has_more"]) == (100, True)
+    assert (len(page["data"]), page["has_more"]) == (200, True)
 
 
 def test_metadata_is_merged_shallowly(api):

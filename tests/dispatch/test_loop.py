@@ -103,7 +103,7 @@ def test_a_call_is_stored_before_it_is_sent(api, endpoint):
     assert reply["content"][0]["text"] == 'lookup returned: ["tool_use"]'
 
 
-@pytest.mark.parametrize(("asked", "made"), [(None, 8), (2, 2), (999, 50)])
+@pytest.mark.parametrize(("asked", "made"), [(None, 8), (2, 2), (51, 51)])
 def test_a_turn_stops_at_its_iteration_limit(api, upstream, endpoint, asked, made):
     upstream.default = lambda request: claude.calls(("lookup", {}))
     thread = api.thread()

@@ -16,16 +16,20 @@ from threadgate.storage.records.access.issuers import read_issuers
 from threadgate.storage.records.access.keys import read_key
 
 MASTER = ApiKey(id="key_master", name="master", scope="admin")
+NOBODY = ApiKey(id="key_none", name="none", scope="standard", agents=())
 
 _TOUCH_EVERY_MS = 60_000
 
 
 @asynccontextmanager
 async def authenticated(
-    gateway: Gateway, headers: Headers, thread_id: str | None, for_turn: bool
+    gateway: Gateway, headers: Headers, thread_id: str | None, for_turn: bool, needs_key: bool
 ) -> AsyncIterator[tuple[ApiKey, Opening]]:
     scheme, _, token = headers.get("authorization", "").partition(" ")
     secret = headers.get("x-api-key", "").strip() or (token.strip() if scheme.lower() == "bearer" else "")
+    if not secret and not needs_key:
+        yield NOBODY, await read_opening(gateway.store, None, None)
+        return
     if not secret:
         raise Unauthenticated("No API key. Send it as x-api-key, or as Authorization: Bearer.")
     master = gateway.settings.master_key

@@ -150,6 +150,7 @@ def route(
     admin: bool = False,
     idempotent: bool = False,
     errors: ErrorBody | None = None,
+    needs_key: bool = True,
 ) -> ApiRoute:
     """`idempotent` says that the handler heeds an Idempotency-Key. A route with `errors` is another API's."""
     body_model, query_model, *_ = *get_args(handler.__annotations__["caller"]), BaseModel, BaseModel
@@ -160,7 +161,7 @@ def route(
         try:
             gateway: Gateway = request.app.state.gateway
             thread_id = request.path_params["id"] if path.startswith("/v1/threads/{id}") else None
-            async with authenticated(gateway, request.headers, thread_id, errors is not None) as (
+            async with authenticated(gateway, request.headers, thread_id, errors is not None, needs_key) as (
                 key,
                 opening,
             ):
@@ -180,7 +181,7 @@ def route(
         return response
 
     made = ApiRoute(function, method, path, endpoint)
-    made.needs_key, made.needs_admin, made.idempotent = True, admin, idempotent
+    made.needs_key, made.needs_admin, made.idempotent = needs_key, admin, idempotent
     made.is_foreign = errors is not None
     made.handler, made.body_model, made.query_model = handler, body_model, query_model
     return made

@@ -17,6 +17,9 @@ from threadgate.storage.records.threads.threads import thread_key
 from threadgate.storage.store import Store
 from threadgate.storage.table.interface import Item, Update, Write
 
+MAX_ROWS = 24
+"""That one write adds to a thread. So many of the largest fit in a transaction."""
+
 
 async def append(
     store: Store, key: ApiKey, thread_id: str, results: Mapping[str, JsonObject], rows: Sequence[Row]
@@ -36,7 +39,10 @@ async def append(
         for source in (brought(added), *map(trust.in_input, inputs)):
             lease.marking.note(source)
         writes = [state.end_pause(), *(store.previews.after(thread, inputs[0]) if inputs else ())]
-        await lease.commit(added, writes, release=True)
+        for at in range(0, len(added), MAX_ROWS):
+            await lease.commit(
+                added[at : at + MAX_ROWS], () if at else writes, release=at + MAX_ROWS >= len(added)
+            )
         return added
     finally:
         await lease.release()

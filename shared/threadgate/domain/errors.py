@@ -45,7 +45,12 @@ class Cancelled(Conflict):
 
 
 class NotAgain(Conflict):
-    """An SDK has repeated a request whose first attempt had sent a tool call."""
+    def __init__(
+        self,
+        message: str = "Another attempt of this request has already called a tool, so this one was stopped. "
+        "Check what took effect before you send it anew.",
+    ) -> None:
+        super().__init__(message)
 
 
 class TooLarge(ThreadgateError):

@@ -71,6 +71,10 @@ class ApiKey(Struct, frozen=True):
             return {}
         return {**dict.fromkeys(claimed), **self.end_user.metadata}
 
+    def home(self, end_user_id: str | None) -> str:
+        """In a thread's place for calls that have none, so that a later one can read a stored result."""
+        return f"caller_{user_digest(f'{self.id} {end_user_id}')[:32]}"
+
     def may_reach(self, creator_key_id: str, end_user_id: str | None) -> bool:
         """Whether this key may use a thread that the given key made for the given end user."""
         if self.end_user is not None:

@@ -32,7 +32,8 @@ const last = (chat) => chat.messages.at(-1)?.parts.at(-1) ?? {};
 const stored = async (id) => ai.validateUIMessages(await (await fetch(`${api}/${id}`, { headers })).json());
 
 async function until(chat, check) {
-  while (!check()) {
+  for (let waits = 0; !check(); waits++) {
+    if (waits > 6000) throw new Error(`${chat.id} is stuck: ${JSON.stringify([chat.status, shown(chat.messages)])}`);
     if (chat.error) throw chat.error;
     await new Promise((resolve) => setTimeout(resolve, 5));
   }
@@ -61,6 +62,11 @@ chat = open("client");
 await chat.sendMessage({ text: "/call locate {}" });
 await note("client", chat);
 
+chat = open("both");
+await chat.sendMessage({ text: "/call refund {}\n/call locate {}" });
+await chat.addToolApprovalResponse({ id: last(chat).approval.id, approved: false });
+await note("both", chat);
+
 chat = open("edits");
 await chat.sendMessage({ text: "One" });
 await chat.sendMessage({ text: "Two" });
@@ -73,8 +79,8 @@ await note("regenerate", chat);
 // The model of these chats holds its answer after the first word, until the test is told.
 const tell = (what) => fetch(`${process.env.CUE}/${what}`);
 chat = open("resume");
-await chat.sendMessage({ text: "/call refund {}" });
 await tell("hold");
+await chat.sendMessage({ text: "Refund it" });
 chat.addToolApprovalResponse({ id: last(chat).approval.id, approved: true });
 await until(chat, () => last(chat).text === "Hello");
 await chat.stop();

@@ -19,16 +19,17 @@ def test_only_the_callers_own_empty_threads_are_deleted(api):
     assert [thread["id"] for thread in api.ok("GET", "/v1/threads", limit=200)["data"]] == [used]
 
 
-def test_the_runtimes_max_iterations_may_pass_50(api, upstream, endpoint):
+def test_the_runtimes_max_iterations_counts_and_the_most_is_500(api, upstream, endpoint):
     upstream.default = lambda request: claude.calls(("lookup", {}))
     turn = api.say(
         api.thread(),
         call_line(),
         model=claude.MODEL,
         tools=[api.tool(endpoint.url)],
-        qlaud_runtime={"max_iterations": 52},
+        qlaud_runtime={"max_iterations": 3},
     )
-    assert (turn["iterations"], turn["warnings"]) == (52, [])
+    assert (turn["iterations"], turn["warnings"]) == (3, [])
+    assert api.agent(max_iterations=999)["max_iterations"] == 500
 
 
 def test_the_meta_tools_work_without_a_model(api, shop):

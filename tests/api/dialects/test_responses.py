@@ -1,6 +1,7 @@
 """The Responses and Conversations APIs, through the `openai` package."""
 
 import json
+import re
 
 import openai
 import pytest
@@ -8,7 +9,9 @@ from pydantic import BaseModel
 
 from tests.support.client import call_line, eventually
 from tests.support.providers import claude
-from tests.support.sdks import AGENT, FUNCTION, openai_of, paths, types, user
+from tests.support.sdks import AGENT, FUNCTION, open_shop, openai_of, paths, types, user
+from tests.support.stub import json_answer
+from tests.support.tools import kinds
 
 ECHO, TOOLS = "test/echo", [{"type": "function", **FUNCTION}]
 PIXEL = "data:image/png;base64,iVBORw0KGgo="
@@ -293,3 +296,87 @@ def test_what_cannot_be_honoured_is_a_400_that_names_it(client, fields, param):
     with pytest.raises(openai.BadRequestError) as refusal:
         client.responses.create(**{"model": ECHO, "input": "Hi", **fields})
     assert refusal.value.param == param
+
+
+def test_a_history_that_goes_on_without_a_verdict_ends_the_wait(api, client, shop):
+    first = client.responses.create(model=AGENT, input=call_line("refund"), user="a")
+    client.responses.create(model=AGENT, input=[user("Refund"), *first.output, user("Never mind")], user="a")
+    assert api.ok("GET", "/v1/approvals")["data"] == [] and not shop.requests
+
+
+def test_a_verdict_that_was_carried_out_is_only_history_to_a_later_message(client, shop, upstream):
+    first = client.responses.create(model=AGENT, input=call_line("refund"), user="a")
+    history = [user("Refund"), *first.output, verdict(first.output[0])]
+    client.responses.create(model=AGENT, input=history, user="a")
+    client.responses.create(model=claude.MODEL, input=[*history, user("And?")], user="a")
+    assert "shipped" in upstream.requests[0].body.decode() and len(shop.requests) == 1
+
+
+def test_an_answer_is_no_new_turn_and_keeps_the_agents_version(api, endpoint):
+    open_shop(api, endpoint, user_limits={"turns_per_minute": 1})
+    client = openai_of(api.with_key(end_user_id="a", agents=["support"]))
+    first = client.responses.create(model=AGENT, input=call_line("refund"))
+    api.ok("PUT", "/v1/agents/support", {"model": ECHO, "user_limits": {"turns_per_minute": 1}})
+    second = client.responses.create(
+        model=AGENT, previous_response_id=first.id, input=[verdict(first.output[0])]
+    )
+    assert "shipped" in second.output_text
+    with pytest.raises(openai.RateLimitError):
+        client.with_options(max_retries=0).responses.create(model=AGENT, previous_response_id=second.id)
+
+
+def test_the_next_response_follows_what_an_operators_approval_led_to(api, client, shop, upstream):
+    first = client.responses.create(model=AGENT, input=call_line("refund"), user="a")
+    [waiting] = api.ok("GET", "/v1/approvals")["data"]
+    api.decide(waiting["thread_id"], waiting["tool_use_id"])
+    client.responses.create(model=claude.MODEL, previous_response_id=first.id, input="And?")
+    assert said(upstream)[-2].startswith("refund returned") and len(api.ok("GET", "/v1/threads")["data"]) == 1
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_each_call_may_be_followed_by_its_own_output(client, shop, stored):
+    asked = {"model": AGENT, "tools": TOOLS, "user": "a", "store": stored}
+    history = [user("\n".join([call_line(), call_line("weather", city="A"), call_line("weather", city="B")]))]
+    served, *calls = client.responses.create(**asked, input=history).output
+    history += [
+        served,
+        *(item for n, call in enumerate(calls) for item in (call, output_for(call, f"out{n}"))),
+    ]
+    assert client.responses.create(**asked, input=history).output_text.endswith(
+        "out0\nweather returned: out1"
+    )
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_stored_result_can_be_read_after_a_callers_function(api, client, endpoint, stored):
+    endpoint.default = json_answer({"kept": "treasure"})
+    kinds.pipeline(api, kinds.http(endpoint.url, spec={"result": {"store": {"ttl": "1h"}}}), name="keep")
+    api.agent(tools=["keep"])
+    asked, history = (
+        {"model": AGENT, "tools": TOOLS, "store": stored},
+        [user(call_line("keep") + "\n" + call_line("weather", city="A"))],
+    )
+    first = client.responses.create(**asked, input=history)
+    ref = re.search(r"res_\w+", first.output[0].output)[0]
+    history += [
+        *first.output,
+        output_for(first.output[-1]),
+        user(call_line("threadgate_read_result", ref=ref)),
+    ]
+    assert "treasure" in client.responses.create(**asked, input=history).output_text
+    assert api.ok("GET", "/v1/results/resolve", ref=ref)
+    assert api.with_key().get("/v1/results/resolve", params={"ref": ref}).status_code == 404
+
+
+@pytest.mark.both_stores
+def test_a_long_run_is_added_to_a_conversation_whole(client):
+    items = [{"role": ("user", "assistant")[n % 2], "content": f"m{n}"} for n in range(60)]
+    added = client.conversations.items.create(client.conversations.create().id, items=items)
+    assert [item.content[0].text for item in added.data] == [item["content"] for item in items]
+
+
+def test_a_response_of_nobodys_can_be_branched_for_each_user(client, shop):
+    root = client.responses.create(model=AGENT, input="Hi").id
+    for name in ("ann", "bob"):
+        client.responses.create(model=AGENT, input=call_line(), previous_response_id=root, user=name)
+    assert paths(shop) == ["/orders/ann", "/orders/bob"]

@@ -1,5 +1,7 @@
 """The SDKs send a failed request again by themselves, with no idempotency key."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import anthropic
 import httpx2
 import openai
@@ -61,3 +63,20 @@ def test_a_retry_after_a_lost_reply_is_refused_and_the_same_words_can_be_sent_an
 def test_a_failure_before_any_tool_is_retried(alice, upstream):
     upstream.queue(*[claude.refuses(529)] * 3)
     assert WAYS["chat"](alice).choices[0].message.content == "OK"
+
+
+def test_a_first_attempt_that_outlives_its_timeout_leaves_the_tool_to_its_retry(alice, upstream, endpoint):
+    slow = claude.stream(
+        claude.start(), gate := upstream.gate(), *claude.call(0, "lookup", {}), *claude.end("tool_use")
+    )
+    upstream.queue(slow, claude.calls(("lookup", {})))
+    body = {"model": AGENT, "input": "Hi"}
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(alice.post, "/v1/responses", json=body)
+        gate.wait_until_reached()
+        assert (
+            alice.post("/v1/responses", json=body, headers={"x-stainless-retry-count": "1"}).status_code
+            == 200
+        )
+        gate.open()
+    assert first.result().status_code == 409 and len(endpoint.requests) == 1

@@ -55,6 +55,7 @@ def test_send_approve_edit_stop_and_resume(api, endpoint, upstream, login, packa
     def cue(request):
         if request.path == "/hold":
             api.ok("PUT", "/v1/agents/support", {"model": claude.MODEL, "tools": ["refund"]})
+            upstream.queue(*[claude.calls(("refund", {}))] * (not gates))
             gates.append(upstream.gate()), upstream.queue(claude.held(gates[-1]))
         else:
             gates[-1].open()
@@ -64,8 +65,9 @@ def test_send_approve_edit_stop_and_resume(api, endpoint, upstream, login, packa
     script = Path(__file__).with_name("chat.mjs").read_text()
     seen = run_node(script, package, api.url, login.client(api).headers["x-api-key"], CUE=cues.url)
     cues.close()
-    assert seen.pop("ran") == ["locate"]
+    assert seen.pop("ran") == ["locate"] * 2
     assert all(step["shown"] == step["reloaded"] and step["sameIds"] for step in seen.values()), seen
+    assert seen.pop("both")["shown"][1][:2] == ["refund output-denied", "tool-locate output-available"]
     edited = [["One"], ["Deux"], ["Deux"]]
     assert {name: step["shown"][1:] for name, step in seen.items()} == {
         "tool": [["lookup output-available", f"lookup returned: {SHIPPED}"]],

@@ -13,7 +13,7 @@ from threadgate.api.apps import description, routes_of
 from threadgate.domain.jsonio import children
 from threadgate.tools.kinds.webhook.action import FIELDS
 
-ALL = routes_of()
+ALL = [route for route in routes_of() if not route.is_foreign]
 
 
 def operations():

@@ -105,6 +105,7 @@ def _real_values(api, made, endpoint, mcp):
     url = "https://service.invalid/"
     per_user = {"server_url": url, "auth_mode": "per_user", "fields": [{"name": "api_key"}]}
     unlisted = api.ok("POST", "/v1/mcp-servers", {"name": "unlisted", **per_user}, 201)  # asks no server
+    api.say(not_empty := api.thread())  # or DELETE /v1/threads/empty takes it first
     tools = [
         {"webhook_url": url, "provider": None},
         {"provider": "qlaud-builtin/http-call", "config": {"url": url}},
@@ -119,11 +120,12 @@ def _real_values(api, made, endpoint, mcp):
             "credentials": made.credentials[:1],
             "keys": made.keys,
             "files": [made.file],
+            "models": ["test/echo"],
             "agents": made.agents[:1],
             "issuers": made.issuers[:1],
         },
         "doomed": {
-            "threads": [api.thread()],
+            "threads": [not_empty],
             "tools": [api.tool(endpoint.url, "spare_tool")],
             "mcp-servers": [server["id"]],
             "credentials": made.credentials[1:],

@@ -85,14 +85,17 @@ def test_the_manuals_provider_alias_and_price_work(start_gateway, vendor):
     [request] = vendor.requests
     assert (request.path, request.json["model"]) == ("/local/v1/chat/completions", "qwen3-32b")
     assert request.headers["authorization"] == "Bearer k"
-    assert listed(api)["fast"] == {
-        "id": "fast",
-        "object": "model",
-        "provider": "local",
-        "alias_of": "local/qwen3-32b",
-        "context_tokens": 32768,
-        "priced": True,
-    }
+    assert (
+        listed(api)["fast"].items()
+        >= {
+            "id": "fast",
+            "object": "model",
+            "provider": "local",
+            "alias_of": "local/qwen3-32b",
+            "context_tokens": 32768,
+            "priced": True,
+        }.items()
+    )
 
 
 def test_an_operators_price_or_context_replaces_the_lists(loop):

@@ -117,7 +117,7 @@ def _responses(route: ApiRoute, schemas: Schemas) -> JsonObject:
     responses["5XX"] = _json("The gateway or a service behind it failed.", schemas.of(error))
     if is_turn:
         responses["4XX"]["headers"] = responses["5XX"]["headers"] = _headers(turns.ERROR_HEADERS)
-    if route.needs_key:
+    if "caller" in route.handler.__annotations__:
         for response in responses.values():
             request_id = _headers({"x-qlaud-request-id": "The request's `correlation_id` in the log."})
             response["headers"] = {**response.get("headers", {}), **request_id}

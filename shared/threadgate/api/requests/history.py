@@ -18,7 +18,7 @@ from threadgate.domain.provider_tools import as_text, is_result, is_use
 
 MAX_MESSAGES = 10_000
 _MAX_NAME = 256
-_IN_RESULTS = ("text", "image", "document", "search_result")
+_IN_RESULTS = ("text", "image", "document", "search_result", "tool_reference")
 _LEFT_OUT = (*THINKING, "compaction", "container_upload", "fallback", "mcp_tool_listing")
 """They mean something only in the conversation that they came from. No model would take such thinking."""
 

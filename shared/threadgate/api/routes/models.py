@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Annotated, cast
+from typing import Annotated
 
 from msgspec.structs import replace
 from pydantic import Field
-from starlette.requests import Request
 
-from threadgate.api.endpoint import ApiRoute, Caller, NoBody, route
+from threadgate.api.auth import NOBODY
+from threadgate.api.endpoint import Caller, NoBody, route
 from threadgate.api.replies import threads as replies
 from threadgate.api.requests.fields import Count, Query, at_most
 from threadgate.api.requests.turn import AGENT_MAX_TOKENS
@@ -19,7 +19,6 @@ from threadgate.domain.errors import InvalidRequest, NotFound
 from threadgate.domain.ids import now_ms
 from threadgate.providers.catalog.pricing import Listing
 from threadgate.providers.model import Model
-from threadgate.providers.resolver import Offer, Resolver
 
 _MOST = 2000
 _SAMPLE_TOKENS = 100_000
@@ -69,28 +68,14 @@ async def get_model(caller: Caller) -> Json[replies.Model]:
     raise NotFound("No such model. GET /v1/models lists what this caller may use.")
 
 
-async def get_catalog(request: Request) -> Json[replies.Catalog]:
+async def get_catalog(caller: Caller) -> Json[replies.Catalog]:
     """List models with their prices, for qlaud's desktop app.
 
     That sends no key, and gets only the price list's models, of the providers that are on. With a key, this
     has all that `/v1/models` does.
     """
-    if "x-api-key" in request.headers or "authorization" in request.headers:
-        return cast(Json[replies.Catalog], await _WITH_KEY.endpoint(request))
-    models: Resolver = request.app.state.gateway.models
-    return await _catalog(models, await models.offers(only_public=True), ())
-
-
-async def _callers_catalog(caller: Caller) -> Json[replies.Catalog]:
-    models = caller.gateway.models
-    return await _catalog(
-        models, [] if caller.key.agents is not None else await models.offers(), await _agents(caller)
-    )
-
-
-async def _catalog(
-    resolver: Resolver, offers: Sequence[Offer], agents: Sequence[Agent]
-) -> Json[replies.Catalog]:
+    resolver, is_public, agents = caller.gateway.models, caller.key is NOBODY, await _agents(caller)
+    offers = await resolver.offers(only_public=is_public) if is_public or caller.key.agents is None else []
     models = [
         _entry(offer.id, replace(await resolver.find(offer.id), listing=offer.listing)) for offer in offers
     ]
@@ -177,9 +162,8 @@ def _entry(id: str, model: Model | None) -> replies.CatalogModel:
     }
 
 
-_WITH_KEY = route("threads", "GET", "/v1/catalog", _callers_catalog)
 ROUTES = [
     route("threads", "GET", "/v1/models", list_models),
     route("threads", "GET", "/v1/models/{id:path}", get_model),
-    ApiRoute("threads", "GET", "/v1/catalog", get_catalog),
+    route("threads", "GET", "/v1/catalog", get_catalog, needs_key=False),
 ]

@@ -43,7 +43,7 @@ class Budget:
 
     def use(self, agent: AgentUse | None) -> None:
         """From now on the turn is this agent's, and spends its user's budget too."""
-        self.agent = agent
+        self.agent, self._meters = agent, [meter for meter in self._meters if not meter.is_a_users]
         if agent and (cap := agent.limits.cap_micros) is not None and (user := self._user()):
             self._meters.append(self._store.meters.of_user(agent.name, user, cap, agent.limits.period))
 

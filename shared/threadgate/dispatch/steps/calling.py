@@ -8,7 +8,7 @@ from threadgate.dispatch.context.provenance import mark_client_calls
 from threadgate.dispatch.request import Spec
 from threadgate.dispatch.steps.running import Running
 from threadgate.domain import heavy
-from threadgate.domain.errors import ToolError
+from threadgate.domain.errors import NotAgain, ToolError
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Row, Source
 from threadgate.storage.records.threads.turn_state import client_calls
@@ -29,10 +29,14 @@ async def store_reply(turn: Running, reply: Row) -> Batch | None:
         for call in (call for call in reply.tool_calls if call["id"] in of_client):
             journal.marking.note(Source("client_tool", reply.seq + 1, call["name"]))
         takes_posts = turn.plan.spec.client_tool_mode == "wait"
-        await journal.save(
-            client_calls(reply.seq, of_client) if takes_posts else None,
-            sends_calls=len(of_client) < len(reply.tool_calls),
-        )
+        try:
+            await journal.save(
+                client_calls(reply.seq, of_client) if takes_posts else None,
+                sends_calls=len(of_client) < len(reply.tool_calls),
+            )
+        except NotAgain:
+            await add_results(turn, batch, STOPPED)
+            raise
         return batch
     await journal.save()
     await add_results(turn, batch, CUT_SHORT)

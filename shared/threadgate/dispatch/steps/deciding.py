@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from threadgate.dispatch.calls.batch import DENIED, Batch
 from threadgate.dispatch.plan import TurnServices
+from threadgate.dispatch.request import Spec
 from threadgate.dispatch.steps.running import Running
 from threadgate.domain.agents import AgentUse, check_own, own_agent
 from threadgate.domain.errors import Forbidden
@@ -19,7 +20,16 @@ def check_may_decide(key: ApiKey, left: Batch, call_id: str) -> None:
 
 
 def check_may_go_on(key: ApiKey, paused: JsonObject) -> None:
-    check_own(key, own_agent(convert(paused["spec"].get("agent"), AgentUse | None)))
+    check_own(key, _agent_of(paused))
+
+
+def is_same_agent(spec: Spec, paused: JsonObject) -> bool:
+    """With no settings of the caller's on either, the turn goes on with the version that it began with."""
+    return own_agent(spec.agent) is not None and own_agent(spec.agent) == _agent_of(paused)
+
+
+def _agent_of(paused: JsonObject) -> str | None:
+    return own_agent(convert(paused["spec"].get("agent"), AgentUse | None))
 
 
 async def log_denial(services: TurnServices, turn: Running, left: Batch, call_id: str) -> None:

@@ -16,7 +16,7 @@ from threadgate.dispatch.plan import TurnPlan, TurnServices
 from threadgate.dispatch.request import Ask, Decision, Posted, Sequel, TurnRequest
 from threadgate.dispatch.steps.calling import pause
 from threadgate.dispatch.steps.contending import contend, is_waiting, not_waiting
-from threadgate.dispatch.steps.deciding import check_may_decide, check_may_go_on, log_denial
+from threadgate.dispatch.steps.deciding import check_may_decide, check_may_go_on, is_same_agent, log_denial
 from threadgate.dispatch.steps.editing import Edit, check_edit
 from threadgate.dispatch.steps.running import Running
 from threadgate.dispatch.steps.sequel import follow
@@ -67,7 +67,9 @@ async def take_thread(
         # An operator's approval goes on as the user who asked. That user's own is as they are now.
         if request.key.agents is None or request.key.end_user is None:
             overlay = paused.get("overlay", {})
-    if paused and isinstance(action, Decision | Posted):
+    if _only_answers(request) and not paused:
+        await journal.budget.admit()
+    if paused and not is_new and (not isinstance(action, Sequel) or is_same_agent(action.spec, paused)):
         plan = await TurnPlan.resume(services, paused["spec"])
         journal.budget.use(plan.spec.agent)
         if plan.spec.older_tokens is None:
@@ -138,14 +140,20 @@ async def _new_plan(services: TurnServices, request: TurnRequest, journal: Journ
         return None
     spec, key = request.action.spec, request.key
     journal.budget.use(spec.agent)
-    admitting = asyncio.create_task(journal.budget.admit())
+    admitting = None if _only_answers(request) else asyncio.create_task(journal.budget.admit())
     try:
         # A restricted caller's client tools are the agent's.
         return await TurnPlan.make(
             services, spec, for_end_user=key.end_user is not None and key.agents is None
         )
     finally:
-        await admitting
+        if admitting is not None:
+            await admitting
+
+
+def _only_answers(request: TurnRequest) -> bool:
+    """If a turn is waiting for it, it is no new turn."""
+    return isinstance(request.action, Sequel) and not request.action.rows
 
 
 async def _vet(

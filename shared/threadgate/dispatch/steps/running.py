@@ -33,4 +33,5 @@ class Running(Struct, frozen=True):
 
     def call_context(self) -> Context:
         request, end_user = self.request, self.thread.end_user.overlaid(self.overlay)
-        return Context(end_user, self.thread.id, request.request_id, base_url=request.base_url)
+        home = self.thread.id if self.thread.is_stored else request.key.home(end_user.id)
+        return Context(end_user, home, request.request_id, base_url=request.base_url)

@@ -12,6 +12,7 @@ from threadgate.dispatch.steps.calling import pause
 from threadgate.dispatch.steps.deciding import check_may_decide, log_denial
 from threadgate.dispatch.steps.running import Running
 from threadgate.domain import heavy
+from threadgate.domain.agents import own_agent
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Row, Source
@@ -20,7 +21,7 @@ from threadgate.tools.calling.approval import Verdict
 
 
 async def follow(services: TurnServices, turn: Running, sequel: Sequel, left: Batch | None) -> Batch | None:
-    """The calls to go on with. Unless one is to be sent or must wait on, nothing is stored yet."""
+    """The calls to go on with."""
     journal, key = turn.journal, turn.request.key
     give_results(left, sequel.results)
     for call_id, approved in sequel.verdicts.items():
@@ -35,12 +36,13 @@ async def follow(services: TurnServices, turn: Running, sequel: Sequel, left: Ba
         raise InvalidRequest(
             "An approval cannot go with a new message. Send the message once it is answered."
         )
-    if left is not None and left.paused and not sequel.rows and (approves or left.waiting):
-        left.iteration = 0  # each such request has its own max_iterations
-        journal.resume(0, left.reply, left.paused["message"])
-        await journal.start(
-            left.reply.seq + 2 * (not left.waiting), await pause(turn, left), sends_calls=approves
-        )
+    # An agent's max_iterations is for the whole turn. A caller's own is for each request.
+    is_agents = own_agent(turn.plan.spec.agent) is not None
+    if left is not None and left.paused and not sequel.rows and (approves or left.waiting or is_agents):
+        left.iteration *= is_agents
+        journal.resume(left.iteration, left.reply, left.paused["message"])
+        asks = not left.waiting and left.iteration < turn.plan.spec.max_iterations
+        await journal.start(left.reply.seq + 2 * asks, await pause(turn, left), sends_calls=approves)
         going_on: Batch | None = left
     else:
         if left is not None:

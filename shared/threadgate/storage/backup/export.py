@@ -34,11 +34,11 @@ _PARTS = {
     "post": "client tool's result",
     "api": "response's settings",
 }
-_MADE_AGAIN = {"connections", "links", "tokens"}
+_MADE_AGAIN = {"connections", "links", "tokens", "parcels"}
 """Kinds whose secrets the operator cannot replace. One that no longer opens must not stop every export."""
 _DERIVED = {
     *("keys", "tool-names", "tool-stamp", "agent-stamp", "has-wallet", "makers", "upgrades"),
-    *("days", "totals", "user-days", "key-sets", "turns", "parcels", "sent", "running"),
+    *("days", "totals", "user-days", "key-sets", "turns", "sent", "running"),
 }
 
 

@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import json
 from collections.abc import Awaitable, Callable, Sequence
-from functools import cache
 from typing import TypeAlias
 
 from pydantic import BaseModel
@@ -22,6 +21,7 @@ from threadgate.dispatch.request import Ask, Moment, Sequel, Spec, TurnRequest
 from threadgate.domain import heavy
 from threadgate.domain.errors import Cancelled, InvalidRequest, NotAgain
 from threadgate.domain.events import Done, Event
+from threadgate.domain.ids import now_ms
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Thread
 from threadgate.storage.table.interface import Write
@@ -63,24 +63,28 @@ def reader_for(thread: Thread, teller: Teller, errors: ErrorBody, *, stream: boo
 async def guard_against_retries(caller: Caller, user: str | None, body: BaseModel) -> OnSave:
     """These SDKs send a request again after a timeout or a crash, which no header of a reply can stop.
 
-    They do say that it is a retry. It is refused if the same request had sent a tool call.
+    They do say that it is a retry. Of a request and its retries, only the first to get so far calls tools.
     """
+    is_retry = caller.request.headers.get("x-stainless-retry-count", "0") != "0"
+    sent, began, has_claimed = caller.store.sent, now_ms(), False
 
-    @cache
     def digest() -> str:
         whose = json.dumps([caller.key.id, user, caller.request.url.path])
         return hashlib.sha256(f"{whose}{body.model_dump_json()}".encode()).hexdigest()
 
-    async def mark(moment: Moment) -> Sequence[Write]:
-        return [caller.store.sent.mark(await heavy.run(digest))] if moment.sends_calls else []
+    async def claim(moment: Moment) -> Sequence[Write]:
+        nonlocal has_claimed
+        if moment.sends_calls and not has_claimed:
+            has_claimed = await sent.claim(
+                await heavy.run(digest), caller.request_id, began, is_retry=is_retry
+            )
+            if not has_claimed:
+                raise NotAgain
+        return ()
 
-    is_retry = caller.request.headers.get("x-stainless-retry-count", "0") != "0"
-    if is_retry and await caller.store.sent.has(await heavy.run(digest)):
-        raise NotAgain(
-            "This is a retry of a request that has already called a tool, so it was not run again. "
-            "Check what took effect before you send it anew."
-        )
-    return mark
+    if is_retry and await sent.has(await heavy.run(digest)):
+        raise NotAgain
+    return claim
 
 
 def start(

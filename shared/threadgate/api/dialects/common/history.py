@@ -125,6 +125,12 @@ class _Builder:
         return self._history
 
     def _reply(self, part: Part) -> None:
+        told = part.known[-2].blocks if part.known else part.blocks
+        ids = [
+            block.get("id") for block in told if isinstance(block, dict) and block.get("type") == "tool_use"
+        ]
+        if ids and all(isinstance(id, str) and self._open.get(id, True) is None for id in ids):
+            return  # a call that came in a parcel, sent back after the result of the one before it
         rows, ready = [*part.known[:-1]], part.known[-1].blocks if part.known else []
         if not part.known:
             if not (blocks := reply_blocks(part.blocks, part.place)):

@@ -58,7 +58,7 @@ def named_user(caller: Caller, *given: object) -> str | None:
     header = caller.request.headers.get("x-end-user-id", "").strip()
     with suppress(UnicodeError):  # Starlette reads header bytes as Latin-1
         header = header.encode("latin-1").decode()
-    user = next((each for each in (*given, header) if each not in (None, "")), None)
+    user = next((each for each in (header, *given) if each not in (None, "")), None)
     if user is not None and not (isinstance(user, str) and len(user) <= MAX_USER_CHARS):
         raise InvalidRequest(f"The end user's id must be a string of at most {MAX_USER_CHARS} characters.")
     return user

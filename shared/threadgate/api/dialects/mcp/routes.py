@@ -1,8 +1,5 @@
 """/v1/mcp. There is no session, and no model: the client's own calls the tools."""
 
-import hashlib
-import json
-
 from starlette.responses import Response
 
 from threadgate import __version__
@@ -97,9 +94,7 @@ async def _call(caller: Caller, agent: Agent, name: object, arguments: object) -
     if not isinstance(arguments, dict):
         raise RpcError(envelope.INVALID_PARAMS, "arguments must be an object.")
     end_user = no_thread(caller, named_user(caller)).end_user.overlaid(caller.key.overlay(()))
-    # In a thread's place, so that a later call of the same caller can read a stored result.
-    home = hashlib.sha256(json.dumps([caller.key.id, end_user.id, agent.name]).encode()).hexdigest()[:32]
-    context = Context(end_user, f"mcp_{home}", caller.request_id, base_url=caller.base_url)
+    context = Context(end_user, caller.key.home(end_user.id), caller.request_id, base_url=caller.base_url)
     result = await call_directly(toolbox, names.real(name), arguments, context)
     output = result.error.llm_message if result.error and result.output is None else result.output
     structured = {"structuredContent": output} if isinstance(output, dict) and not result.error else {}

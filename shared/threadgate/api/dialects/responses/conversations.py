@@ -21,15 +21,14 @@ from threadgate.api.endpoint import Caller, NoBody
 from threadgate.api.requests.fields import Body
 from threadgate.api.responses import Json
 from threadgate.dispatch import amending
+from threadgate.dispatch.amending import MAX_ROWS
 from threadgate.domain import heavy
-from threadgate.domain.errors import Forbidden, InvalidRequest, NotFound
+from threadgate.domain.errors import Forbidden, NotFound
 from threadgate.domain.identity import EndUser
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import THINKING, Row, Thread, tool_result
 from threadgate.storage.table.interface import Put
 
-MAX_ROWS = 24
-"""That one write adds to a thread. So many of the largest fit in a transaction."""
 _NAME = "conversation"
 
 
@@ -57,13 +56,17 @@ class Conversation(Struct):
         return convert(await caller.store.attached.get(caller.thread.id, _NAME) or {}, cls)
 
     def instruct(self, system: Sequence[JsonObject]) -> bool:
-        """Whether any is new."""
-        new = [block for block in system if block not in self.system]
-        self.system += new
-        return bool(new)
+        """Whether that changes anything."""
+        before, self.system = self.system, joined(self.system, system)
+        return self.system != before
 
     async def write(self, caller: Caller) -> Put:
         return await caller.store.attached.put(caller.thread.id, _NAME, to_builtins(self))
+
+
+def joined(earlier: Sequence[JsonObject], later: Sequence[JsonObject]) -> list[JsonObject]:
+    """System messages. One that is sent with each request stands once, where it was last."""
+    return [*(block for block in earlier if block not in later), *later]
 
 
 async def find(caller: Caller, id: str, field: str = "") -> Caller:
@@ -88,14 +91,9 @@ async def for_user(caller: Caller, user: str | None) -> Caller:
     return caller
 
 
-def check_size(rows: Sequence[Row], field: str) -> None:
-    if len(rows) > MAX_ROWS:
-        raise InvalidRequest(f"{field}: may add at most {MAX_ROWS} messages to a conversation at once.")
-
-
 async def create_conversation(caller: Caller[NewConversation]) -> Response:
     body, store, key = await caller.body(), caller.store, caller.key
-    given = await heavy.run(Input.read, body.items, "items", False)
+    given = await heavy.run(Input.read, body.items, "items", "storage")
     user = named_user(caller, body.user, body.metadata.get("end_user_id"))
     history = await history_of(
         caller, user, await given.parts(caller, None), is_first=True, may_stay_open=True
@@ -144,12 +142,11 @@ async def list_items(caller: Caller[NoBody, ItemQuery]) -> Response:
 
 async def add_items(caller: Caller[NewItems]) -> Response:
     found, store = await find(caller, caller.path_id), caller.store
-    thread, given = found.thread, await heavy.run(Input.read, (await caller.body()).items, "items", False)
-    parts = await given.parts(caller, thread.id)
+    thread, given = found.thread, await heavy.run(Input.read, (await caller.body()).items, "items", "storage")
+    parts = await given.parts(caller, None)
     history = await history_of(
         caller, thread.end_user.id, parts, is_first=not thread.last_seq, may_stay_open=True
     )
-    check_size(history.rows, "items")
     items: list[JsonObject] = []
     if history.rows or history.results:
         added = await amending.append(store, caller.key, thread.id, history.results, history.rows)

@@ -28,12 +28,14 @@ from threadgate.api.dialects.responses.telling import ERRORS, RUNNING, ResponseT
 from threadgate.api.endpoint import Caller
 from threadgate.api.readers import Reader
 from threadgate.api.responses import Json
+from threadgate.dispatch.amending import MAX_ROWS
 from threadgate.dispatch.request import Moment, Sequel, Spec
 from threadgate.domain import heavy
 from threadgate.domain.errors import Cancelled, Conflict, InvalidRequest, ThreadgateError, Unavailable
 from threadgate.domain.events import Event, Started
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Thread
+from threadgate.storage.records.threads.belongings import refs_in
 from threadgate.storage.records.threads.turn_state import waiting_calls
 from threadgate.storage.table.interface import Write
 
@@ -43,7 +45,8 @@ _NO_LIMIT = 10**9
 async def create_response(caller: Caller[NewResponse]) -> Response:
     body = await caller.body()
     body.check(is_restricted=caller.key.agents is not None)
-    given = await heavy.run(Input.read, body.input, "input")
+    is_linked = body.conversation or body.previous_response_id
+    given = await heavy.run(Input.read, body.input, "input", "sequel" if is_linked else "history")
     user = named_user(caller, body.user, body.safety_identifier)
     creation = _Creation(caller, body, given, user)
     if not body.store:
@@ -71,6 +74,7 @@ class _Creation:
     def __init__(self, caller: Caller, body: NewResponse, given: Input, user: str | None) -> None:
         self.on_save: list[OnSave] = []
         self._caller, self._body, self._given, self._user = caller, body, given, user
+        self._refs: list[str] = []
         self._system = given.system if caller.key.agents is None else []
 
     async def unstored(self) -> Response:
@@ -80,6 +84,7 @@ class _Creation:
         spec = await self._spec(thread := no_thread(caller, self._user))
         teller = ResponseTeller(self._head(thread), thread.id, [tool["name"] for tool in spec.client_tools])
         parts = await self._given.parts(caller, None)
+        await self._given.end_waits(caller)
         return await without_thread(caller, body, thread, spec, parts, teller, ERRORS, stream=body.stream)
 
     async def anew(self) -> Response:
@@ -87,11 +92,7 @@ class _Creation:
         spec = await self._spec(draft)
         rows = (await self._history(draft, spec, [])).rows
         # What came before the last message may be too much for one write.
-        split = (
-            max(at for at, row in enumerate(rows) if row.kind != "results")
-            if len(rows) > conversations.MAX_ROWS
-            else 0
-        )
+        split = max(at for at, row in enumerate(rows) if row.kind != "results") if len(rows) > MAX_ROWS else 0
         if split:
             earlier = [replace(row, seq=seq) for seq, row in enumerate(rows[:split], 1)]
             thread = await store.drafts.with_rows(
@@ -124,8 +125,13 @@ class _Creation:
             raise InvalidRequest(
                 "previous_response_id: that response is still running. Wait for it, or cancel it."
             )
+        self._system = conversations.joined(previous.system, self._system)
+        if self._user and caller.thread.end_user.id is None:  # others may go on from it too
+            return await self._branch(caller, previous)
         caller = await conversations.for_user(caller, self._user)
-        self._system = [*previous.system, *(block for block in self._system if block not in previous.system)]
+        if previous.approvals and not (previous.pending or self._given.verdicts):
+            # An operator may have decided since, and what followed is part of this answer.
+            previous.last_seq = await previous.last_while(caller, lambda row: row["kind"] != "input")
         if previous.last_seq == caller.thread.last_seq and not caller.thread.is_running:
             try:
                 return await self.on(caller, previous.last_seq)
@@ -138,8 +144,7 @@ class _Creation:
         thread = caller.thread
         spec = await self._spec(thread)
         history = await self._history(thread, spec, [])
-        conversations.check_size(history.rows, "input")
-        verdicts = await self._verdicts(thread)
+        verdicts = await self._verdicts(thread, is_followed=bool(history.rows))
         return await self._run(
             thread, Sequel(spec, history.rows, history.results, verdicts, after_seq), is_new=False
         )
@@ -147,17 +152,19 @@ class _Creation:
     async def _branch(self, caller: Caller, previous: Record) -> Response:
         """No tool runs again. Calls that were open there get the results that they have had, or new ones."""
         store, parent, through, reopened = caller.store, caller.thread, previous.last_seq, []
-        if self._given.verdicts:
+        if self._given.verdicts and all(each.kind != "message" for each in self._given.items):
             raise InvalidRequest(
                 "input: that approval request is no longer waiting. It may have been decided."
             )
         if (last := await store.rows.get(parent.id, through)) and last.tool_calls:
             stored = await Stored.read(store, parent.id, last)
+            if stored.waiting:  # the fork's model is told that they were denied
+                await caller.gateway.dispatcher.cancel(parent.id)
             through, reopened = through - 1, [known_part("previous_response_id", stored)]
         spec = await self._spec(parent)
         rows = (await self._history(parent, spec, reopened)).rows
-        conversations.check_size(rows, "input")
-        new = store.threads.new(caller.key, parent.end_user, parent.title, parent.claimed)
+        end_user = replace(parent.end_user, id=parent.end_user.id or self._user)
+        new = store.threads.new(caller.key, end_user, parent.title, parent.claimed)
         fork = await store.forks.make(parent, new, through, is_busy=False, anywhere=True)
         return await self._run(fork, Sequel(await self._spec(fork), rows), is_new=True)
 
@@ -181,6 +188,10 @@ class _Creation:
             _Unread(thread.id) if body.background else reader_for(thread, teller, ERRORS, stream=body.stream)
         )
         try:
+            if len(sequel.rows) > MAX_ROWS:
+                raise InvalidRequest(f"input: may add at most {MAX_ROWS} messages to a stored conversation.")
+            await self._given.end_waits(caller)
+            await self._hand_on(thread)
             start(caller, thread, sequel, reader, *self.on_save, keep, in_background=body.background)
             response = await reader.response()
         except ThreadgateError:
@@ -196,6 +207,11 @@ class _Creation:
             return Response(b"".join(frames), headers=teller.headers)
         return Json({**record.head, **RUNNING, "output": []})
 
+    async def _hand_on(self, thread: Thread) -> None:
+        """The stored results that the history names, so that the model can still read them."""
+        for source in {id for id, _ in self._given.read_from if self._refs}:
+            await self._caller.store.belongings.hand_on(self._refs, source, thread.id)
+
     async def _spec(self, thread: Thread) -> Spec:
         is_restricted = self._caller.key.agents is not None
         asked = Asked(self._body.model) if is_restricted else await heavy.run(self._body.asked, self._system)
@@ -206,19 +222,27 @@ class _Creation:
         history = await history_of(
             self._caller, thread.end_user.id, parts, spec.client_tools, is_first=not thread.last_seq
         )
+        if self._given.read_from:
+            results = [row.content for row in history.rows if row.kind == "results"]
+            self._refs = refs_in((await heavy.dump(results)).decode())
         if not history.rows and (
             not thread.last_seq or (self._given.items and not (history.results or self._given.verdicts))
         ):
             raise InvalidRequest("input: must not be empty.")
         return history
 
-    async def _verdicts(self, thread: Thread) -> dict[str, bool]:
+    async def _verdicts(self, thread: Thread, *, is_followed: bool) -> dict[str, bool]:
+        """Before a new message, one for a call that no longer waits is only history."""
         if not self._given.verdicts:
             return {}
         pause = await self._caller.store.turn_state(thread.id).pause()
         waiting = [call["tool_use_id"] for call in waiting_calls(pause, for_client=False)]
         calls = {ItemId("mcpr", thread.id, pause["seq"], tag_of(id)): id for id in waiting if pause}
-        return {calls.get(id, str(id)): approve for id, approve in self._given.verdicts.items()}
+        return {
+            calls.get(id, str(id)): approve
+            for id, approve in self._given.verdicts.items()
+            if id in calls or not is_followed
+        }
 
     def _head(self, thread: Thread) -> JsonObject:
         return {

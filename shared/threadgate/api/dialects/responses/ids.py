@@ -16,7 +16,7 @@ class ItemId(NamedTuple):
     seq: int
     """For a call's result, that of the call."""
     tag: int
-    """A call's `tag_of`, or the place of words among their message's."""
+    """A call's `tag_of`, or the place of words among their message's of that kind."""
 
     @classmethod
     def read(cls, given: object) -> Self | None:

@@ -1,6 +1,7 @@
 """Items, as a stream tells them and as they are read from a thread's rows."""
 
 from collections.abc import Iterator, Mapping
+from itertools import count
 
 from msgspec import Struct
 
@@ -84,7 +85,8 @@ def finished(served: JsonObject, output: str, *, is_error: bool) -> JsonObject:
 
 def words_of(stored: Stored, thread_id: str) -> list[JsonObject]:
     status, items = "incomplete" if stored.row.incomplete else "completed", Items(thread_id, stored.row.seq)
-    return [items.words(number, run, status) for number, run in enumerate(runs_of(stored.row))]
+    numbers = {"text": count(), "thinking": count()}
+    return [items.words(next(numbers[run.kind]), run, status) for run in runs_of(stored.row)]
 
 
 def served_in(stored: Stored, thread_id: str) -> dict[str, JsonObject]:

@@ -54,7 +54,7 @@ async def replay(caller: Caller, record: Record, after: int) -> Response:
 
 
 async def cancel_response(caller: Caller) -> Response:
-    """One that has ended stays as it is."""
+    """One that has ended keeps its status, but its calls wait no longer."""
     found, record = await Record.find(caller, caller.path_id)
     await _stop(found, record)
     found, record = await Record.find(caller, caller.path_id)
@@ -65,12 +65,13 @@ async def delete_response(caller: Caller) -> Response:
     """Its rows go only if no other turn follows from them."""
     found, record = await Record.find(caller, caller.path_id)
     store, thread = caller.store, found.thread
-    await _stop(found, record)
+    if record.outcome is None:
+        await _stop(found, record)
     await store.table.write(store.attached.removal(thread.id, caller.path_id))
     if (
         record.made_thread
         and record.last_seq == thread.last_seq
-        and not (record.outcome and thread.is_running)
+        and not await store.attached.has_any(thread.id)
     ):
         await store.threads.delete(thread)
     return Json({"id": caller.path_id, "object": "response.deleted", "deleted": True})
@@ -113,3 +114,5 @@ async def _stop(caller: Caller, record: Record) -> None:
     state = caller.store.turn_state(caller.thread.id)
     if record.outcome is None and (holder := await state.holder()) and holder.lease_id == record.turn:
         await state.cancel(holder)
+    elif (record.approvals or record.pending) and record.last_seq == caller.thread.last_seq:
+        await caller.gateway.dispatcher.cancel(caller.thread.id)

@@ -1,6 +1,6 @@
 """What is kept of a stored response beside its rows: its settings and its outcome."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 from msgspec import Struct, convert, to_builtins
@@ -17,6 +17,7 @@ from threadgate.domain.events import ApprovalRequired, Done, Failed, ResultRequi
 from threadgate.domain.jsonio import JsonObject
 from threadgate.domain.messages import Usage
 from threadgate.storage.records.threads.lease import holder_of
+from threadgate.storage.table.interface import Item
 
 
 class Record(Struct):
@@ -55,7 +56,9 @@ class Record(Struct):
             record = convert(await caller.store.attached.get(caller.thread.id, response_id) or stored, cls)
             if record.outcome is None and holder_of(caller.opening.thread) != record.turn:
                 record.outcome = outcome(Usage(), None, DIED, is_cancelled=False)
-                record.last_seq = await record._where_it_died(caller)
+                record.last_seq = await record.last_while(
+                    caller, lambda row: row.get("lease_id") == record.turn
+                )
         if record.outcome is None:
             record.last_seq = caller.thread.last_seq
         elif record.last_seq > caller.thread.last_seq:
@@ -103,13 +106,14 @@ class Record(Struct):
         ]
         return {**self.head, **(self.outcome or RUNNING), "output": output}
 
-    async def _where_it_died(self, caller: Caller) -> int:
+    async def last_while(self, caller: Caller, belongs: Callable[[Item], bool]) -> int:
+        """Where the rows end that follow its own."""
         last = self.last_seq
         async with caller.store.rows.items(
             caller.thread, last + 1, caller.thread.last_seq, page=50, superseded=True
         ) as items:
             async for item in items:
-                if item.get("lease_id") != self.turn:
+                if not belongs(item):
                     break
                 last = item["seq"]
         return last

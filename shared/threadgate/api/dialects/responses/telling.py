@@ -1,6 +1,7 @@
 """A turn as a response, and as the events that build one."""
 
 import time
+from collections import Counter
 from collections.abc import Collection
 
 from threadgate.api.dialects.common.errors import openais
@@ -84,7 +85,8 @@ class ResponseTeller(Teller):
         self.outcome: JsonObject | None = None
         """As it was stored, if it was."""
         self._head, self._thread_id, self._after = head, thread_id, after
-        self._number = self._runs = 0
+        self._number = 0
+        self._runs: Counter[str] = Counter()
         self._output: list[JsonObject] = []
         self._calls: dict[str, int] = {}
 
@@ -103,10 +105,10 @@ class ResponseTeller(Teller):
             self.tell(kind, response={**self._head, **RUNNING, "output": []})
 
     def on_step(self) -> None:
-        self._runs = 0
+        self._runs.clear()
 
     def on_run(self, run: Run) -> None:
-        self._add(self._items.words(self._runs, run, "in_progress"))
+        self._add(self._items.words(self._runs[run.kind], run, "in_progress"))
         self._tell_of(run, f"{_EVENTS[run.kind][0]}.added", part=part_of(run))
 
     def on_words(self, run: Run, text: str) -> None:
@@ -120,8 +122,8 @@ class ResponseTeller(Teller):
         self._tell_of(run, f"{text}.done", text=whole["text"], **_logprobs(run))
         self._tell_of(run, f"{part}.done", part=whole)
         status = "incomplete" if self.error or self.is_cancelled else "completed"
-        self._finish(len(self._output) - 1, self._items.words(self._runs, run, status))
-        self._runs += 1
+        self._finish(len(self._output) - 1, self._items.words(self._runs[run.kind], run, status))
+        self._runs[run.kind] += 1
 
     def on_call(self, call: ToolStarted) -> None:
         at = self._calls[call.tool_use_id] = self._add(

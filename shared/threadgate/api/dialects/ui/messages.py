@@ -47,6 +47,8 @@ def parts_of(stored: Stored) -> Iterator[JsonObject]:
     waiting = {call["tool_use_id"]: call for call in stored.waiting}
     for call in stored.row.tool_calls:
         id, result = call["id"], stored.results.get(call["id"])
+        if waiting and result is None and is_clients(call):
+            continue  # it is told once the approvals are decided
         part = {"type": "dynamic-tool", "toolName": call["name"], "providerExecuted": True}
         part = {
             **({"type": f"tool-{call['name']}"} if is_clients(call) else part),

@@ -74,7 +74,7 @@ class ChunkTeller(Teller):
             )
 
     def on_end(self) -> None:
-        if self._has_stepped:  # otherwise the client has these, and would run its tools again
+        if self._has_stepped:  # otherwise the client has these
             for each in self.approvals:
                 why = {"providerMetadata": why} if (why := why_it_waits(plain(each))) else {}
                 self.tell(
@@ -86,10 +86,14 @@ class ChunkTeller(Teller):
                     **why,
                 )
                 self.tell("tool-approval-request", approvalId=each.tool_use_id, toolCallId=each.tool_use_id)
-            for call in self.pending:
-                self.tell(
-                    "tool-input-available", toolCallId=call.tool_use_id, toolName=call.name, input=call.input
-                )
+        # The SDK posts again and again while it has a client tool's result beside an undecided approval.
+        for call in self.pending if not self.approvals and (self._has_stepped or self.has_called) else ():
+            self.tell(
+                "tool-input-available", toolCallId=call.tool_use_id, toolName=call.name, input=call.input
+            )
+        if not (self._has_stepped or self.pending or self.approvals):
+            self.on_step()  # or the SDK would send the last step's results once more
+        if self._has_stepped:
             self.tell("finish-step")
         if self.error is not None:
             self.tell("error", errorText=self.error.message)

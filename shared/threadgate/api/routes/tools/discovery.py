@@ -67,7 +67,7 @@ async def _run(caller: Caller[_ForUser], tool: Tool) -> Json[JsonObject]:
     body = await caller.body()
     user, given = own_user(key, body.end_user_id), body.model_extra or {}
     context = Context(
-        key.end_user or EndUser(user), caller.request_id, caller.request_id, base_url=caller.base_url
+        key.end_user or EndUser(user), key.home(user), caller.request_id, base_url=caller.base_url
     )
     toolbox = await Toolbox.open(gateway.registry, gateway.runner, "dynamic", ())
     result = await call_directly(toolbox, tool.name, given, context)

@@ -16,7 +16,7 @@ class Parcels:
     def __init__(self, table: Table, vault: Vault, account: str) -> None:
         self._table = table
         self._vault = vault
-        self._place = Key(f"{account}#{_RECORD}", "key")
+        self._place = Key(f"{account}#{_RECORD}", _RECORD)
         self._key = b""
 
     async def seal(self, end_user_id: str | None, plain: bytes) -> bytes:
@@ -34,12 +34,14 @@ class Parcels:
             when: Condition = MISSING
             if item := await self._table.get(self._place):
                 with suppress(DoesNotOpen):  # the deployment has a new wrapping key
-                    self._key = await self._vault.open(_RECORD, item["key"])
+                    self._key = await self._vault.open(_RECORD, item["sealed"])
                     break
                 when = Is("id", "=", item["id"])
             with suppress(ConditionFailed):
                 sealed = await self._vault.seal(_RECORD, os.urandom(32))
-                await self._table.write(Put(self._place, {"id": new_id("key"), "key": sealed}, when=[when]))
+                await self._table.write(
+                    Put(self._place, {"id": new_id("key"), "sealed": sealed}, when=[when])
+                )
         return self._key
 
 

@@ -9,7 +9,7 @@ from threadgate.storage.records.threads.rows import blob_folder
 from threadgate.storage.records.threads.shapes import shape_of
 from threadgate.storage.records.threads.threads import thread_key
 from threadgate.storage.retry import persist
-from threadgate.storage.table.interface import Delete, Key, Put, Table
+from threadgate.storage.table.interface import Delete, Key, Put, Range, Table
 
 
 class Attached:
@@ -25,6 +25,9 @@ class Attached:
     async def put(self, thread_id: str, name: str, value: JsonObject) -> Put:
         item = await persist(partial(pack, self._blobs, blob_folder(self._account, thread_id), value))
         return Put(self._key(thread_id, name), item)
+
+    async def has_any(self, thread_id: str) -> bool:
+        return bool(await self._table.first(Range(self._key(thread_id, "").pk, "api#", "api$"), 1))
 
     def removal(self, thread_id: str, name: str) -> Delete:
         return Delete(self._key(thread_id, name))

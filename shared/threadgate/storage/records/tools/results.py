@@ -85,7 +85,12 @@ class Results:
         """The result, if `key` may read a thread that holds it. A test fire's is for admin keys."""
         if is_id(ref):
             async for item in self._table.query(self._belongings.all_holds(ref), _PAGE):
-                if "thread_id" in item:
+                if item.get("thread_id", "").startswith("caller_"):
+                    if key.is_admin or item["thread_id"] == key.home(
+                        key.end_user.id if key.end_user else None
+                    ):
+                        return read_result(item)
+                elif "thread_id" in item:
                     with suppress(NotFound):
                         await self._threads.get(key, item["thread_id"])
                         return read_result(item)
