@@ -380,3 +380,18 @@ def test_a_response_of_nobodys_can_be_branched_for_each_user(client, shop):
     for name in ("ann", "bob"):
         client.responses.create(model=AGENT, input=call_line(), previous_response_id=root, user=name)
     assert paths(shop) == ["/orders/ann", "/orders/bob"]
+
+
+def test_a_function_in_a_namespace(client):
+    asked = {
+        "model": ECHO,
+        "tools": [{"type": "namespace", "name": "sky", "description": "", "tools": TOOLS}],
+        "store": False,
+    }
+    history = [user(call_line("sky.weather", city="Oslo"))]
+    [call] = client.responses.create(**asked, input=history).output
+    assert (call.namespace, call.name) == ("sky", "weather")
+    assert (
+        client.responses.create(**asked, input=[*history, call, output_for(call)]).output_text
+        == "sky.weather returned: sunny"
+    )

@@ -68,9 +68,10 @@ def as_given(given: Given) -> list[Part]:
 
 
 def function_call(given: Given) -> JsonObject:
-    return call_block(
-        given.item.get("call_id"), given.item.get("name"), given.item.get("arguments"), given.place
-    )
+    item, name = given.item, given.item.get("name")
+    if isinstance(name, str) and item.get("namespace"):
+        name = f"{item['namespace']}.{name}"
+    return call_block(item.get("call_id"), name, item.get("arguments"), given.place)
 
 
 def verdict(given: Given) -> tuple[ItemId, bool]:

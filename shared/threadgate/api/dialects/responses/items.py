@@ -44,8 +44,10 @@ class Items(Struct):
     def function_call(
         self, call_id: str, name: str, arguments: JsonObject, sealed_ids: Mapping[str, str]
     ) -> JsonObject:
+        namespace, _, name = name.rpartition(".")  # which no function's own name has
         return {
             **self._call("function_call", "fc", call_id, name, arguments),
+            **({"namespace": namespace} if namespace else {}),
             "call_id": sealed_ids.get(call_id, call_id),
             "status": "completed",
         }

@@ -96,6 +96,13 @@ class NewResponse(Body):
             match tool:
                 case {"type": "function"}:
                     own.append(openai_fields.function_tool(tool))
+                case {"type": "namespace", "name": str(space), "tools": list(inner)} if all(
+                    isinstance(each, dict) and each.get("type") == "function" for each in inner
+                ):
+                    own += (
+                        openai_fields.function_tool({**each, "name": f"{space}.{each.get('name')}"})
+                        for each in inner
+                    )
                 case {"type": str(kind)} if kind.startswith("web_search"):
                     hosted.append(openai_fields.web_search(tool))
                 case {"type": "mcp", "server_label": label} if label == SERVER:

@@ -149,7 +149,7 @@ class ResponseTeller(Teller):
             at = self._add({**item, "arguments": "", "status": "in_progress"})
             place = {"item_id": item["id"], "output_index": at}
             self.tell("function_call_arguments.delta", **place, delta=item["arguments"])
-            self.tell("function_call_arguments.done", **place, name=call.name, arguments=item["arguments"])
+            self.tell("function_call_arguments.done", **place, name=item["name"], arguments=item["arguments"])
             self._finish(at, item)
         if self.outcome is None or self.error is not None:
             self.outcome = outcome(self.usage, self.stop_reason, self.error, is_cancelled=self.is_cancelled)
