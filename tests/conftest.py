@@ -1,3 +1,4 @@
+import gc
 from contextlib import ExitStack, closing
 
 import pytest
@@ -24,6 +25,21 @@ settings.load_profile("repeatable")
 
 def pytest_addoption(parser):
     parser.addoption("--both-stores", action="store_true", help="as if every test were marked both_stores")
+    parser.addoption("--thorough", action="store_true", help="also the slowest sizes and repeats")
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_left_out(item):
+        mark = item.get_closest_marker("thorough")
+        return mark and not config.getoption("--thorough") and all(word in item.name for word in mark.args)
+
+    config.hook.pytest_deselected(items=[*filter(is_left_out, items)])
+    items[:] = [item for item in items if not is_left_out(item)]
+
+
+def pytest_collection_finish():
+    """The SDKs' types are millions of objects, which each full collection would go through."""
+    gc.collect(), gc.freeze()
 
 
 def pytest_generate_tests(metafunc):

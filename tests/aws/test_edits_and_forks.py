@@ -74,6 +74,7 @@ def test_a_row_that_is_superseded_while_it_is_embedded_does_not_stay(stack):  # 
     assert stack.feed(first) == [] and seqs_in(stack, thread) == []
 
 
+@pytest.mark.thorough
 def test_a_fork_of_10_000_rows_fits_in_29_seconds_by_its_calls(api, ministack, calls, monkeypatch):
     """One row in ten is in a blob, which is counted here and not stored."""
     counted, copies = ministack.aws.call, Counter()

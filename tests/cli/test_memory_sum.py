@@ -47,6 +47,7 @@ def slowly(answer):
     return lambda request: time.sleep(0.3) or answer
 
 
+@pytest.mark.thorough
 def test_turns_on_threads_that_hold_20_mb_of_images(api, model, monkeypatch):
     threads, body = [api.thread() for _ in range(12)], json.dumps(turn_body([IMAGE] * 5, model=MODEL))
     at_once(lambda thread: api.post(f"/v1/threads/{thread}/messages", content=body), threads)

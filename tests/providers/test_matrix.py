@@ -229,9 +229,10 @@ def assert_own_sdk_takes(body, provider):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_a_turn_that_one_model_takes_works_on_every_other(hub, vendor, model, subtests):
-    takes = MODELS[model]
-    for turn in ({"max_tokens": 4000, **turn} for turn in TURNS):
+def test_a_turn_that_one_model_takes_works_on_every_other(hub, vendor, model, subtests, pytestconfig):
+    """Without --thorough, each model gets every other turn."""
+    takes, step = MODELS[model], 1 if pytestconfig.getoption("--thorough") else 2
+    for turn in ({"max_tokens": 4000, **turn} for turn in TURNS[[*MODELS].index(model) % step :: step]):
         with subtests.test(turn=turn):
             vendor.requests.clear()
             response = hub.turn(hub.thread(), model=model, **turn)

@@ -242,6 +242,7 @@ class Mix:
 
 
 @pytest.mark.both_stores
+@pytest.mark.thorough("dynamodb")
 def test_any_mix_of_turns_edits_forks_pauses_rejoins_and_crashes(world, store_kind, monkeypatch):
     """`MIX_SEEDS=100` runs more of them."""
     monkeypatch.setattr(lease, "WATCH_SECONDS", 0.02)

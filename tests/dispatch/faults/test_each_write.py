@@ -11,6 +11,7 @@ pytestmark = pytest.mark.both_stores
 
 @pytest.mark.parametrize("fatal", [False, True], ids=["once", "for good"])
 @pytest.mark.parametrize("after", [False, True], ids=["before", "reply lost"])
+@pytest.mark.thorough("dynamodb", "before")
 def test_each_write_of_a_three_iteration_turn_may_fail(world, after, fatal):
     for number in itertools.count(1):
         thread, sent_before = world.sound.thread(), len(world.endpoint.requests)

@@ -84,6 +84,7 @@ def test_a_holder_that_was_said_to_have_died_stores_nothing_more(api, upstream, 
 
 @pytest.mark.parametrize("fatal", [False, True], ids=["once", "for good"])
 @pytest.mark.parametrize("after", [False, True], ids=["unwritten", "unanswered"])
+@pytest.mark.thorough("dynamodb")
 def test_whichever_write_fails_the_reader_is_told_what_is_stored(
     api, upstream, endpoint, loop, store, provider_env, after, fatal
 ):

@@ -66,6 +66,7 @@ def test_another_keys_end_user_costs_no_scan(api, store, loop, read, released, o
     assert read == {"requests": 4, "items": 2, "entries": 1}
 
 
+@pytest.mark.thorough("dynamodb")
 def test_every_key_lists_older_and_newer_threads_in_one_order(api, store, loop, tmp_path):
     ours, theirs, bound = api.with_key(), api.with_key(), api.with_key(end_user_id="mira")
     chance, made = random.Random(1), {}
