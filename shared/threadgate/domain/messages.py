@@ -114,6 +114,10 @@ def text_of(content: Content, separator: str = "\n") -> str:
     return separator.join(block["text"] for block in blocks_of(content) if block["type"] == "text")
 
 
+EMPTY_RESULT = "(empty response)"
+"""Stands for a tool's result that is blank."""
+
+
 def tool_result(tool_use_id: str, content: str, *, is_error: bool) -> JsonObject:
     return {"type": "tool_result", "tool_use_id": tool_use_id, "content": content, "is_error": is_error}
 

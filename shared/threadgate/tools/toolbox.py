@@ -34,6 +34,10 @@ class Result(Struct, frozen=True):
     output: Any = None
     error: ToolError | None = None
 
+    @property
+    def for_model(self) -> Any:
+        return self.error.llm_message if self.error is not None and self.output is None else self.output
+
 
 class Toolbox:
     def __init__(self, runner: Runner, tools: Sequence[Tool]) -> None:

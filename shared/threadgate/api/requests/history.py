@@ -13,7 +13,7 @@ from threadgate.api.requests.fields import Body
 from threadgate.dispatch.context.provenance import mark_client_calls
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import PRIVATE, THINKING, Content, Row, blocks_of, text_block
+from threadgate.domain.messages import EMPTY_RESULT, PRIVATE, THINKING, Content, Row, blocks_of, text_block
 from threadgate.domain.provider_tools import as_text, is_result, is_use
 
 MAX_MESSAGES = 10_000
@@ -138,7 +138,7 @@ def result_block(block: JsonObject, at: str) -> JsonObject:
     return {
         "type": "tool_result",
         "tool_use_id": block["tool_use_id"],
-        "content": "(empty response)" if content is None or is_blank(content) else content,
+        "content": EMPTY_RESULT if content is None or is_blank(content) else content,
         "is_error": bool(is_error),
     }
 

@@ -13,7 +13,7 @@ from threadgate.domain import heavy, jsonio
 from threadgate.domain.errors import ToolError, ToolErrorCode
 from threadgate.domain.events import ApprovalRequired, Event, ResultRequired, ToolFinished, ToolStarted, plain
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import Row, tool_result
+from threadgate.domain.messages import EMPTY_RESULT, Row, tool_result
 from threadgate.storage.records.threads.turn_state import TurnState, waiting_calls
 from threadgate.tools.calling.action import Context
 from threadgate.tools.calling.approval import Approval, ApprovalNeeded, Verdict
@@ -242,11 +242,8 @@ class Batch:
         self._send(self._record(call_id, result))
 
     def _record(self, call_id: str, result: Result) -> ToolFinished:
-        error = result.error
-        output = error.llm_message if error is not None and result.output is None else result.output
+        error, output = result.error, result.for_model
         text = jsonio.as_text(output)
         failed, code = error is not None, None if error is None else error.code
-        self._results[call_id] = tool_result(
-            call_id, text if text.strip() else "(empty response)", is_error=failed
-        )
+        self._results[call_id] = tool_result(call_id, text if text.strip() else EMPTY_RESULT, is_error=failed)
         return ToolFinished(call_id, self._calls[call_id]["name"], failed, output, code, self.iteration)

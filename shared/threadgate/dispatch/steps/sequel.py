@@ -39,7 +39,8 @@ async def follow(services: TurnServices, turn: Running, sequel: Sequel, left: Ba
     # An agent's max_iterations is for the whole turn. A caller's own is for each request.
     is_agents = own_agent(turn.plan.spec.agent) is not None
     if left is not None and left.paused and not sequel.rows and (approves or left.waiting or is_agents):
-        left.iteration *= is_agents
+        if not is_agents:
+            left.iteration = 0
         journal.resume(left.iteration, left.reply, left.paused["message"])
         asks = not left.waiting and left.iteration < turn.plan.spec.max_iterations
         await journal.start(left.reply.seq + 2 * asks, await pause(turn, left), sends_calls=approves)

@@ -96,7 +96,7 @@ async def _call(caller: Caller, agent: Agent, name: object, arguments: object) -
     end_user = no_thread(caller, named_user(caller)).end_user.overlaid(caller.key.overlay(()))
     context = Context(end_user, caller.key.home(end_user.id), caller.request_id, base_url=caller.base_url)
     result = await call_directly(toolbox, names.real(name), arguments, context)
-    output = result.error.llm_message if result.error and result.output is None else result.output
+    output = result.for_model
     structured = {"structuredContent": output} if isinstance(output, dict) and not result.error else {}
     return {
         "content": [{"type": "text", "text": jsonio.as_text(output)}],

@@ -14,13 +14,14 @@ from threadgate.dispatch.context.window import size_of
 from threadgate.dispatch.plan import TurnPlan
 from threadgate.dispatch.request import Spec
 from threadgate.domain import heavy
+from threadgate.domain.agents import PREFIX
 from threadgate.domain.errors import InvalidRequest
 from threadgate.domain.messages import Thread
 
 
 async def create_message(caller: Caller[Prompt]) -> Response:
     body = await caller.body()
-    if body.max_tokens is None and not body.model.startswith("agent/"):
+    if body.max_tokens is None and not body.model.startswith(PREFIX):
         raise InvalidRequest("max_tokens: is required.")
     thread, spec, parts = await _read(caller, body)
     teller = MessageTeller(body.model, [tool["name"] for tool in spec.client_tools], stream=body.stream)

@@ -40,7 +40,6 @@ Use: TypeAlias = Literal["history", "sequel", "storage"]
 
 class Input(Struct):
     items: list[Given]
-    use: Use
     system: list[JsonObject]
     """The text of its system and developer messages."""
     verdicts: dict[ItemId, bool]
@@ -78,7 +77,7 @@ class Input(Struct):
         verdicts = dict(
             verdict(each) for each in items[start:] if decides and each.kind == "mcp_approval_response"
         )
-        return cls(items[start if verdicts else 0 :], use, system, verdicts)
+        return cls(items[start if verdicts else 0 :], system, verdicts)
 
     async def parts(self, caller: Caller, thread_id: str | None) -> list[Part]:
         """Without those that are in the thread already."""
@@ -100,14 +99,9 @@ def known_part(place: str, stored: Stored, tags: set[int] | None = None) -> Part
     """With `tags`, it has only those of its calls."""
 
     def is_kept(block: JsonObject) -> bool:
-        tag = (
-            tag_of(block["id"])
-            if block["type"] == "tool_use"
-            else _WORDS
-            if block["type"] == "text"
-            else None
-        )
-        return tags is None or tag is None or tag in tags
+        if tags is None or block["type"] not in ("tool_use", "text"):
+            return True
+        return (_WORDS if block["type"] == "text" else tag_of(block["id"])) in tags
 
     reply = Row(0, "reply", [*filter(is_kept, stored.row.blocks)], model=stored.row.model)
     waiting = {call["tool_use_id"] for call in stored.waiting}

@@ -12,7 +12,7 @@ from threadgate.domain import jsonio
 from threadgate.domain.errors import ThreadgateError
 from threadgate.domain.events import ToolFinished, ToolStarted
 from threadgate.domain.jsonio import JsonObject
-from threadgate.domain.messages import Usage
+from threadgate.domain.messages import EMPTY_RESULT, Usage
 from threadgate.net import sse
 
 ERRORS = openais(
@@ -135,7 +135,7 @@ class ResponseTeller(Teller):
         if (at := self._calls.pop(result.tool_use_id, None)) is not None:
             text = jsonio.as_text(result.output)
             item = finished(
-                self._output[at], text if text.strip() else "(empty response)", is_error=result.is_error
+                self._output[at], text if text.strip() else EMPTY_RESULT, is_error=result.is_error
             )
             self.tell(f"mcp_call.{item['status']}", item_id=item["id"], output_index=at)
             self._finish(at, item)

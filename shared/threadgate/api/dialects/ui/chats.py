@@ -13,8 +13,8 @@ _LIVES = 8
 """A deleted thread keeps its id until it is swept, so a chat that is used again takes the next of these."""
 
 
-async def find_chat(caller: Caller, chat_id: str, user: str | None = None) -> Caller | None:
-    return (await _look(caller, chat_id, named_user(caller, user)))[0]
+async def find_chat(caller: Caller, chat_id: str) -> Caller | None:
+    return (await _look(caller, chat_id, named_user(caller)))[0]
 
 
 async def open_chat(caller: Caller, chat_id: str, user: str | None) -> Caller:

@@ -117,7 +117,7 @@ async def _newest(chat: Caller, last_seq: int, least: int) -> list[JsonObject]:
 
 async def resume_chat(caller: Caller) -> Response:
     """The client builds the message anew, so what earlier turns stored of it comes first."""
-    agent, chat = await agent_in_path(caller), await _chat(caller)
+    agent, chat = await agent_in_path(caller), await find_chat(caller, caller.path_id)
     item = chat and chat.opening.thread
     follower = await Follower.of_running(caller.store.turn_state(item["id"]).log, item) if item else None
     events = await _from_its_start(follower) if follower else ()
