@@ -74,3 +74,14 @@ def test_headers_must_agree_with_the_body_and_there_is_no_stream_to_open(api, sh
     headers = {"mcp-protocol-version": "2026-07-28", "mcp-method": "tools/call", "mcp-name": "other"}
     assert api.post("/v1/mcp/support", json=body, headers=headers).json()["error"]["code"] == -32020
     assert api.get("/v1/mcp/support").status_code == 405 and not shop.requests
+
+
+def test_a_page_of_another_origin_is_refused(start_gateway):
+    api = start_gateway(THREADGATE_CORS_ORIGINS="https://a.test")
+    api.agent()
+    ping = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
+    statuses = [
+        api.post("/v1/mcp/support", json=ping, headers={"origin": origin}).status_code
+        for origin in ("https://a.test", "https://b.test")
+    ]
+    assert statuses == [200, 403]

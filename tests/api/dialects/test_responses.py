@@ -395,3 +395,24 @@ def test_a_function_in_a_namespace(client):
         client.responses.create(**asked, input=[*history, call, output_for(call)]).output_text
         == "sky.weather returned: sunny"
     )
+
+
+def test_a_deleted_response_takes_its_thread_along(api, client):
+    response = client.responses.create(model=ECHO, input="Hello")
+    assert len(api.ok("GET", "/v1/threads")["data"]) == 1
+    client.responses.delete(response.id)
+    assert api.ok("GET", "/v1/threads")["data"] == []
+
+
+def test_erasing_a_user_removes_their_responses_and_nobody_elses(api, client):
+    hers, his = (client.responses.create(model=ECHO, input="Hello", user=name) for name in ("ann", "bob"))
+    api.ok("DELETE", "/v1/end-users/ann")
+    with pytest.raises(openai.NotFoundError):
+        client.responses.retrieve(hers.id)
+    assert client.responses.retrieve(his.id) == his
+
+
+@pytest.mark.parametrize("field", ["conversation", "previous_response_id"])
+def test_a_response_that_stores_nothing_follows_from_nothing(client, field):
+    with pytest.raises(openai.BadRequestError, match=f"{field}: cannot go with store: false"):
+        client.responses.create(model=ECHO, input="Hello", store=False, **{field: "earlier"})

@@ -199,3 +199,16 @@ def test_no_other_api_is_imported_before_its_first_request():
         "sys.exit(any('.dialects' in name for name in sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_the_header_names_the_user_before_the_apis_own_field(api, shop):
+    client = openai_of(api, default_headers={"x-end-user-id": "carol"})
+    client.chat.completions.create(model=AGENT, messages=[user(call_line())], user="alice")
+    assert paths(shop) == ["/orders/carol"]
+
+
+def test_models_are_paged_backwards(api):
+    for name in "abcd":
+        api.agent(name)
+    page = anthropic_of(api).models.list(before_id="agent/d", limit=2)
+    assert [model.id for model in page.data] == ["agent/b", "agent/c"] and page.has_more
